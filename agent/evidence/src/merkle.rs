@@ -1,0 +1,69 @@
+//! The Merkle tree of RFC 9162, built from the left in logarithmic space.
+
+use sha2::{Digest, Sha256};
+
+use crate::event::Class;
+
+pub(crate) type Hash = [u8; 32];
+
+pub(crate) fn hash(bytes: &[u8]) -> Hash {
+    Sha256::digest(bytes).into()
+}
+
+/// The entry is the class and the line's hash, so that a withheld line still proves its class.
+pub(crate) fn leaf(class: Class, line: &Hash) -> Hash {
+    Sha256::new().chain_update([0]).chain_update(class.name()).chain_update(line).finalize().into()
+}
+
+fn node(left: &Hash, right: &Hash) -> Hash {
+    Sha256::new().chain_update([1]).chain_update(left).chain_update(right).finalize().into()
+}
+
+/// The roots of the complete subtrees so far, largest first, with their sizes.
+#[derive(Default)]
+pub(crate) struct Tree(Vec<(u64, Hash)>);
+
+impl Tree {
+    pub(crate) fn of<'a>(leaves: impl IntoIterator<Item = &'a Hash>) -> Self {
+        let mut tree = Self::default();
+        leaves.into_iter().for_each(|leaf| tree.push(1, *leaf));
+        tree
+    }
+
+    /// Appends a complete subtree. The leaves so far must be a multiple of its size.
+    pub(crate) fn push(&mut self, mut size: u64, mut root: Hash) {
+        while let Some((_, left)) = self.0.pop_if(|(last, _)| *last == size) {
+            (size, root) = (size * 2, node(&left, &root));
+        }
+        self.0.push((size, root));
+    }
+
+    pub(crate) fn root(&self) -> Hash {
+        let roots = self.0.iter().rev().map(|(_, root)| *root);
+        roots.reduce(|right, left| node(&left, &right)).unwrap_or_else(|| hash(&[]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn by_definition(leaves: &[Hash]) -> Hash {
+        match leaves {
+            [] => hash(&[]),
+            [only] => *only,
+            _ => {
+                let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
+                node(&by_definition(left), &by_definition(right))
+            }
+        }
+    }
+
+    #[test]
+    fn the_root_follows_the_recursive_definition() {
+        let leaves: Vec<Hash> = (0..70u8).map(|n| hash(&[n])).collect();
+        for count in 0..=leaves.len() {
+            assert_eq!(Tree::of(&leaves[..count]).root(), by_definition(&leaves[..count]));
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! The embedded eBPF objects and their user-space side.
+//!
+//! The host and the guest count flows with the same program and the same tracker. That is why
+//! they agree on what one connection is.
+
+pub mod flows;
+pub mod link;
+pub mod mounts;
+pub mod packet_socket;
+mod table;
+pub mod tracefs;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use aya::{
+    Ebpf, EbpfLoader,
+    maps::{Array, Map, MapData, MapError},
+    programs::{Program, ProgramError},
+};
+use bytemuck::Pod;
+
+macro_rules! object {
+    ($name:literal) => {
+        aya::include_bytes_aligned!(concat!(env!("CROSSWITNESS_OBJECTS"), "/", $name))
+    };
+}
+
+/// The compiled programs. A binary holds only those that it names.
+pub mod objects {
+    pub static LINK: &[u8] = object!("link");
+    pub static LINK_ENTRY: &[u8] = object!("link_entry");
+    pub static GUEST_OWNERS: &[u8] = object!("guest_owners");
+    pub static GUEST_PROCESSES: &[u8] = object!("guest_processes");
+}
+
+/// A loader that holds no copy of the kernel's BTF, which none of our programs needs.
+pub fn loader<'a>() -> EbpfLoader<'a> {
+    let mut loader = EbpfLoader::new();
+    loader.btf(None);
+    loader
+}
+
+/// Lets a record of `crosswitness-common`, which cannot depend on aya, be a map key or value.
+#[repr(transparent)]
+#[derive(Clone, Copy)]
+pub struct Plain<T>(pub T);
+
+// SAFETY: bytemuck's `Pod` promises all that aya's does.
+unsafe impl<T: Pod> aya::Pod for Plain<T> {}
+
+/// An array map with one entry.
+pub struct Slot<T: Pod>(Array<MapData, Plain<T>>);
+
+impl<T: Pod> Slot<T> {
+    pub fn new(map: Map) -> Result<Self> {
+        Ok(Self(map.try_into()?))
+    }
+
+    pub fn get(&self) -> Result<T> {
+        Ok(self.0.get(&0, 0)?.0)
+    }
+
+    pub fn set(&mut self, value: T) -> Result<()> {
+        Ok(self.0.set(0, Plain(value), 0)?)
+    }
+}
+
+pub fn take_map<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<M> {
+    Ok(raw_map(object, name)?.try_into()?)
+}
+
+pub fn raw_map(object: &mut Ebpf, name: &str) -> Result<Map> {
+    object.take_map(name).with_context(|| format!("the kernel object has no map {name}"))
+}
+
+pub fn program<'a, P>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut P>
+where
+    &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
+{
+    let program = object.program_mut(name);
+    Ok(program.with_context(|| format!("the kernel object has no program {name}"))?.try_into()?)
+}
+
+/// `CLOCK_MONOTONIC`, the clock of the kernel's records.
+pub fn monotonic() -> Duration {
+    let now = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
+    Duration::new(now.tv_sec as u64, now.tv_nsec as u32)
+}
+
+/// A NUL-padded name from the kernel, as text.
+pub fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes.split(|byte| *byte == 0).next().unwrap_or_default()).into_owned()
+}
