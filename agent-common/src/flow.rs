@@ -267,6 +267,8 @@ pub struct LinkTally {
     pub records: [u64; 2],
     /// Changes that are in the table but were not announced.
     pub unannounced: u64,
+    /// When the guest last sent anything, to hold against the device's own counters.
+    pub last_sent_ns: u64,
     /// Packets that are in no flow's counts.
     pub lost: [Lost; 3],
 }

@@ -141,7 +141,11 @@ impl Packet {
     // values through a map, so it checks each layer once and not once for each way to reach it.
     #[inline(never)]
     fn ip<B: Bytes + ?Sized>(&mut self, bytes: &B, v6: bool) -> Option<()> {
-        if v6 { self.ipv6(bytes)? } else { self.ipv4(bytes)? }
+        if v6 {
+            self.ipv6(bytes)?
+        } else {
+            self.ipv4(bytes)?
+        }
         if self.headers > self.end {
             return None;
         }

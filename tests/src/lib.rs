@@ -1,0 +1,100 @@
+//! Real TAPs, real guests and a real agent, for the demo and the black-box scenarios.
+//!
+//! All traffic stays in network namespaces that are made here, have no route out, and are
+//! removed again. The machine's own vsock is never opened: guests reach a Unix socket.
+
+pub mod agent;
+pub mod channel;
+pub mod demo;
+pub mod image;
+pub mod netns;
+pub mod packets;
+pub mod peers;
+pub mod qemu;
+pub mod tap;
+
+use std::{
+    path::{Path, PathBuf},
+    process::{Child, Command},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail};
+use crosswitness_toolchain::{GUEST_TARGET, search_path};
+use rustix::process::{Pid, Signal, kill_process};
+
+/// Set inside a QEMU guest that runs the scenarios, where the programs are in `/usr/bin`.
+pub const IN_GUEST: &str = "CROSSWITNESS_LAB_GUEST";
+
+pub fn in_guest() -> bool {
+    std::env::var_os(IN_GUEST).is_some()
+}
+
+/// One of the workspace's programs, as `cargo xtask` built it.
+pub fn program(name: &str) -> Result<PathBuf> {
+    let this = std::env::current_exe()?;
+    let profile =
+        this.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).context("no folder")?;
+    let path = match name {
+        _ if in_guest() => Path::new("/usr/bin").join(name),
+        "crosswitness-guest" => profile.with_file_name(GUEST_TARGET).join("guest").join(name),
+        _ => profile.join(name),
+    };
+    if !path.is_file() {
+        bail!("{} is not built; run this through `cargo xtask`", path.display());
+    }
+    Ok(path)
+}
+
+/// A command from a line of words that need no quoting.
+pub fn command(line: &str) -> Command {
+    let mut words = line.split_whitespace();
+    let mut command = Command::new(words.next().unwrap_or_default());
+    command.args(words).env("PATH", search_path());
+    command
+}
+
+/// Polls until `probe` has an answer. The limit only keeps a failure from hanging.
+pub fn wait_for<T>(
+    what: &str,
+    seconds: u64,
+    mut probe: impl FnMut() -> Result<Option<T>>,
+) -> Result<T> {
+    let deadline = Instant::now() + Duration::from_secs(seconds);
+    let mut pause = Duration::from_millis(2);
+    loop {
+        let began = Instant::now();
+        if let Some(answer) = probe()? {
+            return Ok(answer);
+        }
+        if Instant::now() > deadline {
+            bail!("gave up after {seconds} s of waiting for {what}");
+        }
+        // A costly probe must leave the processor to what it is waiting for.
+        thread::sleep(pause.max(began.elapsed() * 3));
+        pause = (pause * 2).min(Duration::from_millis(50));
+    }
+}
+
+/// A process that we started. It does not outlive this value.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        Ok(Self(
+            command.spawn().with_context(|| format!("cannot start {:?}", command.get_program()))?,
+        ))
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.0), signal)?)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

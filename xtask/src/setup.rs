@@ -51,7 +51,14 @@ impl Setup {
 
     /// QEMU, guest kernels, and what goes into a guest's image.
     pub(crate) fn guests(&mut self) -> Result<()> {
-        self.install(&["qemu-system-x86", "busybox-static", "cpio", "iproute2", "kmod", "xz-utils"])?;
+        self.install(&[
+            "qemu-system-x86",
+            "busybox-static",
+            "cpio",
+            "iproute2",
+            "kmod",
+            "xz-utils",
+        ])?;
         if find_program("vhost-device-vsock").is_none() {
             run(&mut cargo_install("vhost-device-vsock", VHOST_DEVICE_VSOCK))?;
         }

@@ -53,7 +53,13 @@ pub(crate) struct Checkpoint {
 }
 
 impl Checkpoint {
-    pub(crate) fn data(cause: Cause, mode: Mode, first: u64, leaves: &[Hash], previous: Option<&str>) -> Data {
+    pub(crate) fn data(
+        cause: Cause,
+        mode: Mode,
+        first: u64,
+        leaves: &[Hash],
+        previous: Option<&str>,
+    ) -> Data {
         let marks: Vec<u8> = leaves.iter().flat_map(mark).collect();
         Data::new()
             .with("cause", cause)

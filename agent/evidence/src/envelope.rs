@@ -127,7 +127,9 @@ impl<'a> Line<'a> {
         let mut outer = object(bytes)?;
         let (mut event, mut seal) = (bytes, None);
         if let Some(inner) = outer.event {
-            if let (Some(kid), Some(algorithm), Some(signature)) = (outer.signer_kid, outer.algorithm, outer.signature) {
+            if let (Some(kid), Some(algorithm), Some(signature)) =
+                (outer.signer_kid, outer.algorithm, outer.signature)
+            {
                 seal = Some([kid, algorithm, signature]);
             }
             event = inner.get();
@@ -164,9 +166,14 @@ impl<'a> Line<'a> {
             Some(true) => return Signature::Valid,
             Some(false) => {}
         }
-        let Ok(event) = serde_json::from_str::<Event>(self.event) else { return Signature::Invalid };
-        let mut payloads = [PayloadForm::Cellos08, PayloadForm::Cellos07].into_iter().map(|f| event.payload(f));
-        match payloads.any(|payload| payload != self.event.as_bytes() && check(&payload) == Some(true)) {
+        let Ok(event) = serde_json::from_str::<Event>(self.event) else {
+            return Signature::Invalid;
+        };
+        let mut payloads =
+            [PayloadForm::Cellos08, PayloadForm::Cellos07].into_iter().map(|f| event.payload(f));
+        match payloads
+            .any(|payload| payload != self.event.as_bytes() && check(&payload) == Some(true))
+        {
             true => Signature::Valid,
             false => Signature::Invalid,
         }
@@ -177,7 +184,9 @@ impl<'a> Line<'a> {
     pub(crate) fn is_canonical(&self) -> bool {
         let Ok(event) = serde_json::from_str::<Event>(self.event) else { return false };
         let event = event.payload(PayloadForm::Cellos07);
-        let Some([kid, algorithm, signature]) = &self.seal else { return event == self.bytes.as_bytes() };
+        let Some([kid, algorithm, signature]) = &self.seal else {
+            return event == self.bytes.as_bytes();
+        };
         let mut line = Vec::new();
         write_parts(&mut line, &event, kid, algorithm, signature.trim_end_matches('='));
         line == self.bytes.as_bytes()

@@ -18,9 +18,16 @@ use crate::{
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase", deny_unknown_fields)]
 pub(crate) enum Stub {
-    Extract { vm: String },
+    Extract {
+        vm: String,
+    },
     /// Stands for `count` lines from `seq` on, which make a complete subtree of their batch.
-    Omitted { count: u64, hash: String, seq: u64, stream: String },
+    Omitted {
+        count: u64,
+        hash: String,
+        seq: u64,
+        stream: String,
+    },
 }
 
 impl Stub {
@@ -51,7 +58,9 @@ impl<W: Write> Extractor<W> {
 
     pub fn push(&mut self, line: &Line) -> io::Result<()> {
         let position = line.position();
-        let (Some(stream), Some(seq), Some(class)) = (&position.stream, position.seq, position.class) else {
+        let (Some(stream), Some(seq), Some(class)) =
+            (&position.stream, position.seq, position.class)
+        else {
             return Ok(());
         };
         if **stream != self.stream || self.batch.len() > MAX_BATCH {
@@ -79,9 +88,11 @@ impl<W: Write> Extractor<W> {
                 writeln!(self.out, "{text}")?;
                 self.events += 1;
             } else {
-                let root = Tree::of(batch[index..index + count].iter().map(|(_, leaf, _)| leaf)).root();
+                let root =
+                    Tree::of(batch[index..index + count].iter().map(|(_, leaf, _)| leaf)).root();
                 let (hash, stream) = (hex::encode(root), self.stream.clone());
-                Stub::Omitted { count: count as u64, hash, seq: *seq, stream }.write(&mut self.out)?;
+                Stub::Omitted { count: count as u64, hash, seq: *seq, stream }
+                    .write(&mut self.out)?;
             }
             index += count;
         }

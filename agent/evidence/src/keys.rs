@@ -43,7 +43,9 @@ fn decode_key(text: &str) -> Result<Zeroizing<Vec<u8>>, KeyError> {
 }
 
 fn exactly_32(bytes: &[u8]) -> Result<&[u8; 32], KeyError> {
-    bytes.try_into().or_else(|_| refuse(format!("an Ed25519 key has 32 bytes, not {}", bytes.len())))
+    bytes
+        .try_into()
+        .or_else(|_| refuse(format!("an Ed25519 key has 32 bytes, not {}", bytes.len())))
 }
 
 fn prepare_hmac(text: &str) -> Result<Hmac<Sha256>, KeyError> {
@@ -98,19 +100,24 @@ impl Signer {
     }
 
     /// Reads the CellOS variables through `variable`, by CellOS's rules.
-    pub fn from_environment(variable: impl Fn(&str) -> Option<String>) -> Result<Environment, KeyError> {
+    pub fn from_environment(
+        variable: impl Fn(&str) -> Option<String>,
+    ) -> Result<Environment, KeyError> {
         let values = [ALG_VARIABLE, KID_VARIABLE, HMAC_VARIABLE, ED25519_VARIABLE]
             .map(|name| variable(name).map(Zeroizing::new));
         if values.iter().all(Option::is_none) {
             return Ok(Environment::Unset);
         }
-        let [algorithm, kid, hmac, ed25519] = values.each_ref().map(|v| v.as_ref().map(|v| v.as_str()));
+        let [algorithm, kid, hmac, ed25519] =
+            values.each_ref().map(|v| v.as_ref().map(|v| v.as_str()));
         if hmac.is_some() && ed25519.is_some() {
             return refuse(format!("set only one of {HMAC_VARIABLE} and {ED25519_VARIABLE}"));
         }
         let (name, key) = match algorithm.unwrap_or_default().trim().to_ascii_lowercase().as_str() {
             "" | "off" if hmac.or(ed25519).is_none() => return Ok(Environment::Off),
-            "" | "off" => return refuse(format!("a key is set, but {ALG_VARIABLE} is off or unset")),
+            "" | "off" => {
+                return refuse(format!("a key is set, but {ALG_VARIABLE} is off or unset"));
+            }
             "hmac" | HMAC_SHA256 => (HMAC_VARIABLE, hmac),
             ED25519 => (ED25519_VARIABLE, ed25519),
             _ => return refuse(format!("{ALG_VARIABLE} must be off, hmac-sha256 or ed25519")),
@@ -119,8 +126,11 @@ impl Signer {
             return refuse(format!("signing needs a key id in {KID_VARIABLE}"));
         };
         let Some(key) = key else { return refuse(format!("{ALG_VARIABLE} needs {name}")) };
-        let signer = if hmac.is_some() { Self::hmac(kid, key) } else { Self::ed25519(Some(kid), key) };
-        signer.map(|signer| Environment::Key(signer.into())).or_else(|e| refuse(format!("{name}: {e}")))
+        let signer =
+            if hmac.is_some() { Self::hmac(kid, key) } else { Self::ed25519(Some(kid), key) };
+        signer
+            .map(|signer| Environment::Key(signer.into()))
+            .or_else(|e| refuse(format!("{name}: {e}")))
     }
 
     pub fn kid(&self) -> &str {
@@ -182,7 +192,10 @@ impl VerifyKeys {
             Secret::Hmac(key) => drop(self.hmac.insert(kid, key.clone())),
             Secret::Ed25519(key) => {
                 if *self.ed25519.entry(kid).or_insert(key.verifying_key()) != key.verifying_key() {
-                    return refuse(format!("key id {:?} belongs to another key; choose a new id", signer.kid));
+                    return refuse(format!(
+                        "key id {:?} belongs to another key; choose a new id",
+                        signer.kid
+                    ));
                 }
             }
         }
@@ -191,26 +204,40 @@ impl VerifyKeys {
 
     /// The public keys, as a CellOS key file.
     pub fn to_json(&self) -> String {
-        let keys = self.ed25519.iter().map(|(kid, key)| (kid.clone(), encode(key.as_bytes()).into()));
+        let keys =
+            self.ed25519.iter().map(|(kid, key)| (kid.clone(), encode(key.as_bytes()).into()));
         format!("{:#}\n", serde_json::Value::Object(keys.collect()))
     }
 
     /// `None` if there is no such key.
-    pub(crate) fn check(&self, algorithm: &str, kid: &str, payload: &[u8], signature: &[u8]) -> Option<bool> {
+    pub(crate) fn check(
+        &self,
+        algorithm: &str,
+        kid: &str,
+        payload: &[u8],
+        signature: &[u8],
+    ) -> Option<bool> {
         match algorithm {
-            HMAC_SHA256 => {
-                Some(self.hmac.get(kid)?.clone().chain_update(payload).verify_slice(signature).is_ok())
-            }
+            HMAC_SHA256 => Some(
+                self.hmac.get(kid)?.clone().chain_update(payload).verify_slice(signature).is_ok(),
+            ),
             ED25519 => {
                 let key = self.ed25519.get(kid)?;
-                Some(Signature::from_slice(signature).and_then(|s| key.verify_strict(payload, &s)).is_ok())
+                Some(
+                    Signature::from_slice(signature)
+                        .and_then(|s| key.verify_strict(payload, &s))
+                        .is_ok(),
+                )
             }
             _ => None,
         }
     }
 }
 
-fn parse_table<K>(text: &str, parse: impl Fn(&str) -> Result<K, KeyError>) -> Result<BTreeMap<String, K>, KeyError> {
+fn parse_table<K>(
+    text: &str,
+    parse: impl Fn(&str) -> Result<K, KeyError>,
+) -> Result<BTreeMap<String, K>, KeyError> {
     // A map type would let the last of two equal ids win in silence.
     struct Pairs;
     impl<'de> Visitor<'de> for Pairs {
@@ -228,7 +255,8 @@ fn parse_table<K>(text: &str, parse: impl Fn(&str) -> Result<K, KeyError>) -> Re
     let pairs = json.deserialize_map(Pairs).and_then(|pairs| json.end().map(|()| pairs));
     let mut table = BTreeMap::new();
     for (kid, key) in pairs.or_else(|error| refuse(format!("not a JSON key file: {error}")))? {
-        let key = parse(&Zeroizing::new(key)).or_else(|error| refuse(format!("key id {kid:?}: {error}")))?;
+        let key = parse(&Zeroizing::new(key))
+            .or_else(|error| refuse(format!("key id {kid:?}: {error}")))?;
         if table.insert(kid.clone(), key).is_some() {
             return refuse(format!("key id {kid:?} appears twice"));
         }

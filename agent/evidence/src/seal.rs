@@ -89,7 +89,12 @@ pub struct Head {
 
 impl Head {
     pub fn new_stream() -> Self {
-        Self { stream: Uuid::new_v4().to_string(), next_seq: 1, previous: None, runs: BTreeMap::new() }
+        Self {
+            stream: Uuid::new_v4().to_string(),
+            next_seq: 1,
+            previous: None,
+            runs: BTreeMap::new(),
+        }
     }
 }
 
@@ -159,7 +164,9 @@ impl Sealer {
             return false;
         }
         self.skip_to(seq);
-        if let (Some(vm), Some(run), Some(events)) = (position.vm(), position.run(), position.run_seq) {
+        if let (Some(vm), Some(run), Some(events)) =
+            (position.vm(), position.run(), position.run_seq)
+        {
             #[derive(Deserialize)]
             struct Summary {
                 reason: String,
@@ -196,7 +203,8 @@ impl Sealer {
             return;
         }
         let state = runs.entry(run.clone()).or_default();
-        *state = RunState { events, last_seq: self.head.next_seq, silenced: state.silenced | silenced };
+        *state =
+            RunState { events, last_seq: self.head.next_seq, silenced: state.silenced | silenced };
         if runs.len() > MAX_RUNS {
             let oldest = runs.values().map(|state| state.last_seq).min();
             runs.retain(|_, state| Some(state.last_seq) != oldest);
@@ -234,7 +242,8 @@ impl Sealer {
 
         let start = out.len();
         let Signing { signer, mode, form } = &self.signing;
-        let signed = *mode == Mode::Event || matches!(kind, Kind::Checkpoint | Kind::Agent | Kind::Summary);
+        let signed =
+            *mode == Mode::Event || matches!(kind, Kind::Checkpoint | Kind::Agent | Kind::Summary);
         match (signer.as_ref().filter(|_| signed), form) {
             (None, _) => out.extend_from_slice(event),
             (Some(signer), PayloadForm::Cellos07) => envelope::write(out, event, event, signer),

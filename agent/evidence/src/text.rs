@@ -64,7 +64,10 @@ impl<R: Read> Records<R> {
             let mut line = out.len();
             while self.read_line(out, start)? {
                 let closes = out[line..].trim_ascii() == b"}";
-                if closes && !serde_json::from_slice::<IgnoredAny>(&out[start..]).is_err_and(|e| e.is_eof()) {
+                if closes
+                    && !serde_json::from_slice::<IgnoredAny>(&out[start..])
+                        .is_err_and(|e| e.is_eof())
+                {
                     break;
                 }
                 line = out.len();

@@ -19,8 +19,13 @@ pub enum Verdict {
 }
 
 impl Verdict {
-    pub const ALL: [Self; 5] =
-        [Self::Corroborated, Self::Undeclared, Self::Unwitnessed, Self::Contradicted, Self::Unverifiable];
+    pub const ALL: [Self; 5] = [
+        Self::Corroborated,
+        Self::Undeclared,
+        Self::Unwitnessed,
+        Self::Contradicted,
+        Self::Unverifiable,
+    ];
 
     pub fn name(self) -> &'static str {
         ["corroborated", "undeclared", "unwitnessed", "contradicted", "unverifiable"][self as usize]
@@ -49,8 +54,14 @@ pub enum Reason {
 
 impl Reason {
     pub fn name(self) -> &'static str {
-        ["not_expected", "witness_gap", "channel_gap", "guest_overflow", "predates_attach", "not_observable"]
-            [self as usize]
+        [
+            "not_expected",
+            "witness_gap",
+            "channel_gap",
+            "guest_overflow",
+            "predates_attach",
+            "not_observable",
+        ][self as usize]
     }
 }
 
@@ -93,7 +104,7 @@ pub struct Process {
 }
 
 /// What the guest did to its own declaring around the time of a verdict. It excuses nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Context {
     GuestDisconnected,

@@ -1,1 +1,67 @@
-fn main(){}
+//! crosswitness-guest: tells the host what this guest does. It holds no key and signs nothing.
+#![forbid(unsafe_code)]
+
+mod declare;
+mod declarer;
+mod interfaces;
+mod network;
+mod outbox;
+mod owners;
+mod polled_network;
+mod processes;
+mod uplink;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Declares this guest's processes and connections to its host, over vsock.
+#[derive(Parser)]
+#[command(version, args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    run: declarer::Arguments,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Declare until SIGTERM (the default)
+    Run(declarer::Arguments),
+    /// Send one declaration by hand
+    Declare(declare::Arguments),
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let outcome = match arguments.command.unwrap_or(Command::Run(arguments.run)) {
+        Command::Run(arguments) => declarer::run(&arguments),
+        Command::Declare(arguments) => declare::run(&arguments),
+    };
+    outcome.map_or_else(
+        |error| {
+            say(&format!("{error:#}"));
+            ExitCode::from(2)
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// Unlike `eprintln!`, this survives a console that has gone away.
+fn say(message: &str) {
+    let _ = std::io::Write::write_all(
+        &mut std::io::stderr(),
+        format!("crosswitness-guest: {message}\n").as_bytes(),
+    );
+}
+
+/// A frame about a process, timed now.
+fn frame(source: &str, pid: u32, comm: &str) -> crosswitness_common::frame::Frame {
+    crosswitness_common::frame::Frame::new(
+        source,
+        pid,
+        comm,
+        crosswitness_kernel::monotonic().as_nanos() as u64,
+    )
+}

@@ -1,1 +1,26 @@
-fn main(){}
+//! crosswitness: compares what VMs declare with what the host kernel witnesses.
+//!
+//! Data moves one way: `witness` and `channel` feed each `vm`, whose `join` judges; the `log`
+//! numbers and signs; each `sink` is a cursor over the log.
+#![deny(unsafe_code)]
+
+mod agent;
+mod bucket;
+mod channel;
+mod cli;
+mod config;
+mod files;
+mod http;
+mod join;
+mod log;
+mod loss;
+mod metrics;
+mod readable;
+mod signing;
+mod sink;
+mod vm;
+mod witness;
+
+fn main() -> std::process::ExitCode {
+    cli::main()
+}

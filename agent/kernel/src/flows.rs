@@ -86,7 +86,11 @@ pub enum Change {
     Opened(FlowId, FlowEntry),
     Closed(FlowId, FlowEntry, Closing),
     /// `cause` is one of [`crosswitness_common::flow::loss`]. `sample` is only for the guest's quota.
-    Lost { cause: usize, lost: Lost, sample: FlowKey },
+    Lost {
+        cause: usize,
+        lost: Lost,
+        sample: FlowKey,
+    },
 }
 
 struct Open {
@@ -178,6 +182,11 @@ impl Flows {
         self.publish()
     }
 
+    /// When the guest last sent a packet.
+    pub fn last_sent(&self) -> Result<Duration> {
+        Ok(Duration::from_nanos(self.maps.tally(self.link)?.last_sent_ns))
+    }
+
     pub fn next_due(&self) -> Option<Duration> {
         self.due.first().map(|(due, _)| *due)
     }
@@ -208,7 +217,10 @@ impl Flows {
     fn read_tally(&mut self, now: Duration, changes: &mut Vec<Change>) -> Result<()> {
         let tally = self.maps.tally(self.link)?;
         for (cause, (total, reported)) in tally.lost.iter().zip(&mut self.tally.lost).enumerate() {
-            let lost = Lost { packets: total.packets - reported.packets, bytes: total.bytes - reported.bytes };
+            let lost = Lost {
+                packets: total.packets - reported.packets,
+                bytes: total.bytes - reported.bytes,
+            };
             if lost.packets != 0 {
                 changes.push(Change::Lost { cause, lost, sample: tally.sample });
                 *reported = *total;
@@ -256,7 +268,9 @@ impl Flows {
         }
         let taken = self.maps.table.take(&id.key).unwrap_or(entry);
         // A packet may have come between the two reads.
-        if taken != entry && (self.maps.table.put_back(&id.key, taken) || taken.opened_ns != id.opened_ns) {
+        if taken != entry
+            && (self.maps.table.put_back(&id.key, taken) || taken.opened_ns != id.opened_ns)
+        {
             return self.schedule(id, &entry, now + self.timeouts.ended);
         }
         let why = if taken.ended() { Closing::Ended } else { Closing::Idle };

@@ -15,7 +15,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{Array, Map, MapData, MapError},
+    maps::{Array, Map, MapError},
     programs::{Program, ProgramError},
 };
 use bytemuck::Pod;
@@ -49,28 +49,19 @@ pub struct Plain<T>(pub T);
 // SAFETY: bytemuck's `Pod` promises all that aya's does.
 unsafe impl<T: Pod> aya::Pod for Plain<T> {}
 
-/// An array map with one entry.
-pub struct Slot<T: Pod>(Array<MapData, Plain<T>>);
-
-impl<T: Pod> Slot<T> {
-    pub fn new(map: Map) -> Result<Self> {
-        Ok(Self(map.try_into()?))
-    }
-
-    pub fn get(&self) -> Result<T> {
-        Ok(self.0.get(&0, 0)?.0)
-    }
-
-    pub fn set(&mut self, value: T) -> Result<()> {
-        Ok(self.0.set(0, Plain(value), 0)?)
-    }
+/// Fills an array map of one entry. The map stays in the object, whose programs need it to load.
+pub fn configure<T: Pod>(object: &mut Ebpf, name: &str, value: T) -> Result<()> {
+    let map =
+        object.map_mut(name).with_context(|| format!("the kernel object has no map {name}"))?;
+    Ok(Array::try_from(map)?.set(0, Plain(value), 0)?)
 }
 
+/// Only after the programs that use it are loaded, unless it is kept until then.
 pub fn take_map<M: TryFrom<Map, Error = MapError>>(object: &mut Ebpf, name: &str) -> Result<M> {
     Ok(raw_map(object, name)?.try_into()?)
 }
 
-pub fn raw_map(object: &mut Ebpf, name: &str) -> Result<Map> {
+fn raw_map(object: &mut Ebpf, name: &str) -> Result<Map> {
     object.take_map(name).with_context(|| format!("the kernel object has no map {name}"))
 }
 

@@ -67,11 +67,19 @@ impl LinkMaps {
     }
 
     pub(crate) fn set_control(&self, link: u32, control: LinkControl) -> Result<()> {
-        self.lock().controls.set(link % MAX_LINKS, Plain(control), 0).context("cannot renew a link's quota")
+        self.lock()
+            .controls
+            .set(link % MAX_LINKS, Plain(control), 0)
+            .context("cannot renew a link's quota")
     }
 
     pub(crate) fn tally(&self, link: u32) -> Result<LinkTally> {
-        Ok(self.lock().tallies.get(&(link % MAX_LINKS), 0).context("cannot read a link's counters")?.0)
+        Ok(self
+            .lock()
+            .tallies
+            .get(&(link % MAX_LINKS), 0)
+            .context("cannot read a link's counters")?
+            .0)
     }
 
     fn lock(&self) -> MutexGuard<'_, ByLink> {
@@ -87,11 +95,5 @@ impl Iterator for Records {
 
     fn next(&mut self) -> Option<FlowRecord> {
         self.0.next().map(|item| bytemuck::pod_read_unaligned(&item))
-    }
-}
-
-impl std::os::fd::AsRawFd for Records {
-    fn as_raw_fd(&self) -> std::os::fd::RawFd {
-        self.0.as_raw_fd()
     }
 }

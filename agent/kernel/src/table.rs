@@ -107,7 +107,13 @@ impl FlowTable {
         self.0.fd().as_fd().as_raw_fd() as u32
     }
 
-    fn element(&self, command: u32, key: &FlowKey, entry: Option<&mut FlowEntry>, flags: u64) -> io::Result<()> {
+    fn element(
+        &self,
+        command: u32,
+        key: &FlowKey,
+        entry: Option<&mut FlowEntry>,
+        flags: u64,
+    ) -> io::Result<()> {
         let mut attr = ElementAttr {
             map: self.descriptor(),
             padding: 0,
@@ -124,7 +130,8 @@ impl FlowTable {
 /// `attr` must be the command's attribute, and the addresses in it valid for the command.
 unsafe fn bpf<T>(command: u32, attr: &mut T) -> io::Result<()> {
     // SAFETY: the caller's promise.
-    match unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(attr), size_of::<T>()) } {
+    match unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(attr), size_of::<T>()) }
+    {
         0.. => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }

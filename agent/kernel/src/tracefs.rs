@@ -57,6 +57,9 @@ mod tests {
         let format = Format { name: "sched/x".into(), text: text.into() };
         let offsets = ["filename", "pid", "comm"].map(|field| format.offset(field).unwrap());
         assert_eq!(offsets, [8, 12, 16]);
-        assert_eq!(format.offset("id").unwrap_err().to_string(), "tracepoint sched/x has no field id");
+        assert_eq!(
+            format.offset("id").unwrap_err().to_string(),
+            "tracepoint sched/x has no field id"
+        );
     }
 }

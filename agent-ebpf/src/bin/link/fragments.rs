@@ -22,7 +22,8 @@ pub fn place(link: u32, packet: &mut Packet) {
 #[inline(never)]
 fn place_fragment(link: u32, packet: &mut Packet) {
     let [a, b, c, d, ..]: [u64; 6] = bytemuck::cast(packet.key);
-    let mix = |hash: u64, word: u64| (hash.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let mix =
+        |hash: u64, word: u64| (hash.rotate_left(29) ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     let addresses = mix(mix(mix(mix(1, a), b), c), d);
     let tag = mix(addresses, packet.fragment_id.into());
     let half = if packet.from_guest { 0 } else { SLOTS };

@@ -11,7 +11,10 @@ use aya_ebpf::{
 };
 use bytemuck::Zeroable;
 use crosswitness_common::{
-    flow::{FlowEntry, FlowKey, FlowRecord, LinkControl, LinkTally, MAX_LINKS, loss, opening, record, share},
+    flow::{
+        FlowEntry, FlowKey, FlowRecord, LinkControl, LinkTally, MAX_LINKS, loss, opening, record,
+        share,
+    },
     packet::{ACK, FIN, Packet, RST, fragment},
 };
 use crosswitness_ebpf::add;
@@ -44,6 +47,13 @@ pub enum Note {
 #[inline(always)]
 pub fn count(link: u32, packet: &Packet, seen: &Sighting) -> Note {
     let mut note = Note::Nothing;
+    // Written only when the clock has moved, so that CPUs seldom fight over the line.
+    if packet.from_guest
+        && let Some((_, tally)) = state(link)
+        && tally.last_sent_ns != seen.now
+    {
+        tally.last_sent_ns = seen.now;
+    }
     let mut found = lookup(&packet.key);
     if found.as_deref().is_none_or(|entry| supersedes(packet, entry)) {
         let Some((control, tally)) = state(link) else { return note };
@@ -120,7 +130,12 @@ fn supersedes(packet: &Packet, entry: &FlowEntry) -> bool {
 }
 
 #[inline(never)]
-fn open(packet: &Packet, old: Option<&FlowEntry>, control: &LinkControl, tally: &mut LinkTally) -> usize {
+fn open(
+    packet: &Packet,
+    old: Option<&FlowEntry>,
+    control: &LinkControl,
+    tally: &mut LinkTally,
+) -> usize {
     let inbound_full = tally.opened[share::INBOUND] >= control.flow_allowance[share::INBOUND];
     // While inbound flows go untracked, what looks like the guest's own flow may be a reply.
     let own = packet.from_guest && (packet.is_syn() || !inbound_full);
@@ -166,7 +181,13 @@ fn open(packet: &Packet, old: Option<&FlowEntry>, control: &LinkControl, tally: 
 }
 
 #[inline(never)]
-fn announce(kind: u32, key: &FlowKey, entry: &FlowEntry, control: &LinkControl, tally: &mut LinkTally) -> usize {
+fn announce(
+    kind: u32,
+    key: &FlowKey,
+    entry: &FlowEntry,
+    control: &LinkControl,
+    tally: &mut LinkTally,
+) -> usize {
     let share = usize::from(entry.share) & 1;
     if tally.records[share] >= control.record_allowance[share] {
         return share;

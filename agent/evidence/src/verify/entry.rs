@@ -50,8 +50,14 @@ struct Retention {
 
 impl Entry {
     pub(super) fn read(place: Place, bytes: &[u8], keys: &VerifyKeys, in_extract: bool) -> Self {
-        let mut entry =
-            Self { place, claim: None, hash: [0; 32], signature: Signature::Absent, role: Role::Event, run: None };
+        let mut entry = Self {
+            place,
+            claim: None,
+            hash: [0; 32],
+            signature: Signature::Absent,
+            role: Role::Event,
+            run: None,
+        };
         match Line::parse(bytes) {
             Ok(line) => entry.read_event(&line, keys, in_extract),
             Err(error) => {
@@ -73,7 +79,9 @@ impl Entry {
     fn read_event(&mut self, line: &Line, keys: &VerifyKeys, in_extract: bool) {
         self.signature = line.signature(keys);
         let position = line.position();
-        let (Some(stream), Some(seq), Some(class)) = (&position.stream, position.seq, position.class) else {
+        let (Some(stream), Some(seq), Some(class)) =
+            (&position.stream, position.seq, position.class)
+        else {
             return;
         };
         // The upper limits keep arithmetic on hostile numbers in range, and memory bounded.
@@ -91,10 +99,15 @@ impl Entry {
             return;
         }
         self.hash = merkle::leaf(class, &self.hash);
-        if Kind::Agent.is(&line.event_type) && let Ok(Retention { first_kept }) = line.data() {
+        if Kind::Agent.is(&line.event_type)
+            && let Ok(Retention { first_kept }) = line.data()
+        {
             self.role = Role::Retention(first_kept);
         }
-        if in_extract && let (Some(vm), Some(run), Some(run_seq)) = (position.vm(), position.run(), position.run_seq) {
+        if in_extract
+            && let (Some(vm), Some(run), Some(run_seq)) =
+                (position.vm(), position.run(), position.run_seq)
+        {
             let is_summary = Kind::Summary.is(&line.event_type);
             self.run = Some(RunPosition { vm: vm.into(), run: run.into(), run_seq, is_summary });
         }

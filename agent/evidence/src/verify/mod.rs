@@ -121,7 +121,11 @@ impl<'k> Verifier<'k> {
         let report = &mut self.findings.report;
         if let Role::ExtractHeader(vm) = &entry.role {
             if self.current.is_some() && self.extract.is_none() {
-                return report.fault(entry.place, FaultKind::Inserted, "an extract's header inside a stream");
+                return report.fault(
+                    entry.place,
+                    FaultKind::Inserted,
+                    "an extract's header inside a stream",
+                );
             }
             report.extracts.push(printable(vm, 80));
             self.end_extract();

@@ -26,7 +26,11 @@ impl Runs {
             return;
         }
         let Some(event) = entry.run.as_ref().filter(|event| event.vm == self.vm) else {
-            return report.fault(entry.place, FaultKind::Inserted, "not an event of the extract's VM");
+            return report.fault(
+                entry.place,
+                FaultKind::Inserted,
+                "not an event of the extract's VM",
+            );
         };
         if self.runs.len() == MAX_OPEN_RUNS {
             self.runs.retain(|_, (_, closed)| !*closed);
@@ -38,11 +42,17 @@ impl Runs {
         let next = event.run_seq;
         match self.runs.insert(run.clone(), (next, event.is_summary)) {
             None | Some((_, true)) if next == 1 => {}
-            None => report.open_end(format!("run {run} starts at its event {next}, not at its first")),
+            None => {
+                report.open_end(format!("run {run} starts at its event {next}, not at its first"))
+            }
             Some((last, _)) if next.wrapping_sub(last) == 1 => {}
             Some((last, _)) => {
                 let kind = if next > last { FaultKind::Removed } else { FaultKind::Reordered };
-                report.fault(entry.place, kind, format!("run {run} goes from its event {last} to {next}"));
+                report.fault(
+                    entry.place,
+                    kind,
+                    format!("run {run} goes from its event {last} to {next}"),
+                );
             }
         }
     }

@@ -98,7 +98,11 @@ impl Stream {
     pub(super) fn give_up_held(&mut self, findings: &mut Findings) {
         let held = std::mem::take(&mut self.held);
         if let Some(first) = held.first().filter(|_| !std::mem::replace(&mut self.gave_up, true)) {
-            findings.report.fault(first.place, FaultKind::Removed, "no checkpoint covers the lines from here on");
+            findings.report.fault(
+                first.place,
+                FaultKind::Removed,
+                "no checkpoint covers the lines from here on",
+            );
         }
         self.walk(held, None, findings);
     }
@@ -108,7 +112,8 @@ impl Stream {
         let from_start = held.first().and_then(Entry::seq) == Some(1);
         if self.anchor.is_none() && others_anchored && !from_start {
             for entry in &held {
-                let detail = format!("it claims stream {}, which has no checkpoint here", self.name());
+                let detail =
+                    format!("it claims stream {}, which has no checkpoint here", self.name());
                 findings.report.fault(entry.place, FaultKind::Spliced, detail);
             }
             return;
@@ -118,13 +123,21 @@ impl Stream {
         let (first_seq, last_seq) = self.range.unwrap_or_default();
         let (name, report) = (self.name(), &mut findings.report);
         if !self.in_extract && first_seq > self.kept_from {
-            report.open_end(format!("stream {name} starts at seq {first_seq}, and no retention cut is recorded"));
+            report.open_end(format!(
+                "stream {name} starts at seq {first_seq}, and no retention cut is recorded"
+            ));
         }
-        let closed = self.anchor.as_ref().is_some_and(|last| self.in_extract || last.cause == Cause::Final);
+        let closed =
+            self.anchor.as_ref().is_some_and(|last| self.in_extract || last.cause == Cause::Final);
         if tail != 0 || !closed {
             report.open_end(format!("stream {name} has no final checkpoint after seq {last_seq}"));
         }
-        report.streams.push(StreamReport { stream: name, first_seq, last_seq, checkpoints: self.checkpoints });
+        report.streams.push(StreamReport {
+            stream: name,
+            first_seq,
+            last_seq,
+            checkpoints: self.checkpoints,
+        });
     }
 
     fn name(&self) -> String {
@@ -145,7 +158,13 @@ impl Stream {
         (*stream == self.id && entry.signature != Signature::Invalid).then_some(*seq)
     }
 
-    fn close_batch(&mut self, seq: u64, checkpoint: &Checkpoint, line: &Entry, findings: &mut Findings) {
+    fn close_batch(
+        &mut self,
+        seq: u64,
+        checkpoint: &Checkpoint,
+        line: &Entry,
+        findings: &mut Findings,
+    ) {
         let report = &mut findings.report;
         if checkpoint.format != FORMAT {
             let detail = format!("format {} needs a newer verifier", checkpoint.format);
@@ -155,7 +174,11 @@ impl Stream {
             || self.held.iter().any(|entry| entry.signature == Signature::Valid);
         match own_fault(line) {
             Some((FaultKind::Unsigned, _)) if was_signed => {
-                report.fault(line.place, FaultKind::SignatureStripped, "a checkpoint is always signed");
+                report.fault(
+                    line.place,
+                    FaultKind::SignatureStripped,
+                    "a checkpoint is always signed",
+                );
             }
             Some((kind, detail)) => report.fault(line.place, kind, detail),
             None => {}
@@ -165,14 +188,21 @@ impl Stream {
             && last.signed
             && checkpoint.previous != Some(hex::encode(last.hash))
         {
-            report.fault(line.place, FaultKind::Spliced, "it follows another checkpoint than the one before it");
+            report.fault(
+                line.place,
+                FaultKind::Spliced,
+                "it follows another checkpoint than the one before it",
+            );
         }
 
         let mut held = std::mem::take(&mut self.held);
         // Lines from before this batch are held too if their own checkpoint is missing.
         if checkpoint.first > self.next_seq() && !self.in_extract {
-            let before = |entry: &Entry| self.seq_of(entry).is_some_and(|seq| seq < checkpoint.first);
-            let inside = |entry: &Entry| self.seq_of(entry).is_some_and(|s| (checkpoint.first..seq).contains(&s));
+            let before =
+                |entry: &Entry| self.seq_of(entry).is_some_and(|seq| seq < checkpoint.first);
+            let inside = |entry: &Entry| {
+                self.seq_of(entry).is_some_and(|s| (checkpoint.first..seq).contains(&s))
+            };
             let end = held.iter().position(inside).unwrap_or(held.len());
             let end = held[..end].iter().rposition(before).map_or(0, |last| last + 1);
             let until = held.get(end).map_or(line.place, |entry| entry.place);
@@ -183,19 +213,36 @@ impl Stream {
         self.cover(checkpoint.first, seq);
         self.checkpoints += 1;
         let signed = line.signature == Signature::Valid;
-        self.anchor = Some(Anchor { seq, hash: line.hash, cause: checkpoint.cause, mode: checkpoint.mode, signed });
+        self.anchor = Some(Anchor {
+            seq,
+            hash: line.hash,
+            cause: checkpoint.cause,
+            mode: checkpoint.mode,
+            signed,
+        });
     }
 
-    fn fill_batch(&mut self, held: Vec<Entry>, checkpoint: &Checkpoint, line: &Entry, findings: &mut Findings) {
+    fn fill_batch(
+        &mut self,
+        held: Vec<Entry>,
+        checkpoint: &Checkpoint,
+        line: &Entry,
+        findings: &mut Findings,
+    ) {
         let marks = checkpoint.marks();
         let all_signed = checkpoint.mode == Mode::Event && line.signature != Signature::Absent;
         let mut slots: Vec<Option<Entry>> = marks.iter().map(|_| None).collect();
         let mut latest = 0;
         for entry in held {
-            let index = self.seq_of(&entry).and_then(|seq| seq.checked_sub(checkpoint.first)).map(|i| i as usize);
+            let index = self
+                .seq_of(&entry)
+                .and_then(|seq| seq.checked_sub(checkpoint.first))
+                .map(|i| i as usize);
             let fits = |index: &usize| match entry.role {
                 Role::Omitted(count) => {
-                    count.is_power_of_two() && (*index as u64).is_multiple_of(count) && count <= marks.len().saturating_sub(*index) as u64
+                    count.is_power_of_two()
+                        && (*index as u64).is_multiple_of(count)
+                        && count <= marks.len().saturating_sub(*index) as u64
                 }
                 _ => marks.get(*index) == Some(&mark(&entry.hash)),
             };
@@ -206,10 +253,16 @@ impl Stream {
                 }
                 Some(index) => {
                     if index < latest {
-                        let [this, that] = [index, latest].map(|index| checkpoint.first + index as u64);
-                        findings.report.fault(entry.place, FaultKind::Reordered, format!("seq {this} comes after seq {that}"));
+                        let [this, that] =
+                            [index, latest].map(|index| checkpoint.first + index as u64);
+                        findings.report.fault(
+                            entry.place,
+                            FaultKind::Reordered,
+                            format!("seq {this} comes after seq {that}"),
+                        );
                     }
-                    if let (Role::Retention(seq), Signature::Valid) = (&entry.role, &line.signature) {
+                    if let (Role::Retention(seq), Signature::Valid) = (&entry.role, &line.signature)
+                    {
                         self.kept_from = self.kept_from.max(*seq);
                     }
                     // The checkpoint proves the bytes, but a key that is missing should be known.
@@ -224,8 +277,9 @@ impl Stream {
                 None => {
                     let batch = checkpoint.first..=checkpoint.first + marks.len() as u64;
                     let elsewhere = self.seq_of(&entry).is_some_and(|seq| !batch.contains(&seq));
-                    let stray = Stray { entry, should_be_signed: all_signed, elsewhere, covered: true };
-findings.suspects.stray(stray, &mut findings.report);
+                    let stray =
+                        Stray { entry, should_be_signed: all_signed, elsewhere, covered: true };
+                    findings.suspects.stray(stray, &mut findings.report);
                 }
             }
         }
@@ -236,37 +290,51 @@ findings.suspects.stray(stray, &mut findings.report);
             if let Some(entry) = &slots[index] {
                 let span = entry.span() as usize;
                 for covered in slots[index + 1..index + span].iter().flatten() {
-                    findings.report.fault(covered.place, FaultKind::Inserted, "an omission stands for this seq");
+                    findings.report.fault(
+                        covered.place,
+                        FaultKind::Inserted,
+                        "an omission stands for this seq",
+                    );
                 }
                 tree.push(entry.span(), entry.hash);
                 (after, index) = (Some(entry.place), index + span);
                 continue;
             }
             let count = slots[index..].iter().take_while(|slot| slot.is_none()).count();
-            let before = slots.get(index + count).and_then(Option::as_ref).map_or(line.place, |entry| entry.place);
+            let before = slots
+                .get(index + count)
+                .and_then(Option::as_ref)
+                .map_or(line.place, |entry| entry.place);
             let first = checkpoint.first + index as u64;
             let marks = marks[index..index + count].to_vec();
-            let hole = Hole { stream: self.id.clone(), first, count: count as u64, marks, after, before };
+            let hole =
+                Hole { stream: self.id.clone(), first, count: count as u64, marks, after, before };
             findings.suspects.hole(hole, &mut findings.report);
             (whole, index) = (false, index + count);
         }
         if whole && hex::encode(tree.root()) != checkpoint.root {
-            let detail = format!("a line from seq {} up to this checkpoint does not match its root", checkpoint.first);
+            let detail = format!(
+                "a line from seq {} up to this checkpoint does not match its root",
+                checkpoint.first
+            );
             findings.report.fault(line.place, FaultKind::Changed, detail);
         }
     }
 
     /// Follows lines that have no checkpoint. `until` is the seq that comes next, and its place.
     fn walk(&mut self, entries: Vec<Entry>, until: Option<(u64, Place)>, findings: &mut Findings) {
-        let all_signed = self.anchor.as_ref().is_some_and(|last| last.mode == Mode::Event && last.signed);
+        let all_signed =
+            self.anchor.as_ref().is_some_and(|last| last.mode == Mode::Event && last.signed);
         let unanchored = self.anchor.is_none() && until.is_none();
         let mut after = None;
         for entry in entries {
-            let in_order = |seq: &u64| *seq >= self.next_seq() && until.is_none_or(|(end, _)| *seq < end);
+            let in_order =
+                |seq: &u64| *seq >= self.next_seq() && until.is_none_or(|(end, _)| *seq < end);
             let Some(seq) = self.seq_of(&entry).filter(in_order) else {
                 let elsewhere = self.seq_of(&entry).is_some();
-                let stray = Stray { entry, should_be_signed: all_signed, elsewhere, covered: false };
-findings.suspects.stray(stray, &mut findings.report);
+                let stray =
+                    Stray { entry, should_be_signed: all_signed, elsewhere, covered: false };
+                findings.suspects.stray(stray, &mut findings.report);
                 continue;
             };
             self.skip(seq, after, entry.place, findings);
@@ -293,7 +361,14 @@ findings.suspects.stray(stray, &mut findings.report);
     fn skip(&mut self, seq: u64, after: Option<Place>, before: Place, findings: &mut Findings) {
         let first = self.next_seq();
         if self.range.is_some() && seq > first && !self.in_extract {
-            let hole = Hole { stream: self.id.clone(), first, count: seq - first, marks: Vec::new(), after, before };
+            let hole = Hole {
+                stream: self.id.clone(),
+                first,
+                count: seq - first,
+                marks: Vec::new(),
+                after,
+                before,
+            };
             findings.suspects.hole(hole, &mut findings.report);
         }
     }

@@ -47,7 +47,8 @@ pub(super) fn own_fault(entry: &Entry) -> Option<(FaultKind, String)> {
         (_, Signature::Absent) => (FaultKind::Unsigned, "the event has no signature".into()),
         (_, Signature::Invalid) => (FaultKind::Changed, "the signature does not match".into()),
         (_, Signature::UnknownKey(algorithm, kid)) => {
-            let detail = format!("no {} key with id {}", printable(algorithm, 24), printable(kid, 64));
+            let detail =
+                format!("no {} key with id {}", printable(algorithm, 24), printable(kid, 64));
             (FaultKind::UnknownKey, detail)
         }
     })
@@ -74,8 +75,12 @@ impl Suspects {
         self.holes.sort_by_key(|hole| hole.before);
         // How many of each hole's numbers have turned up, moved or changed.
         let mut found = vec![0; self.holes.len()];
-        let starts: BTreeMap<(&str, u64), usize> =
-            self.holes.iter().enumerate().map(|(index, hole)| ((&*hole.stream, hole.first), index)).collect();
+        let starts: BTreeMap<(&str, u64), usize> = self
+            .holes
+            .iter()
+            .enumerate()
+            .map(|(index, hole)| ((&*hole.stream, hole.first), index))
+            .collect();
         let mut unexplained = Vec::new();
         for stray in &self.strays {
             let home = stray.entry.claim.as_ref().and_then(|(stream, seq)| {
@@ -86,7 +91,8 @@ impl Suspects {
                     Some(expected) => *expected == mark(&stray.entry.hash),
                     None => stray.entry.signature != Signature::Invalid,
                 };
-                (genuine && hole.stream == *stream && found[index] < hole.count).then_some((index, seq))
+                (genuine && hole.stream == *stream && found[index] < hole.count)
+                    .then_some((index, seq))
             });
             let Some((index, seq)) = home else {
                 unexplained.push(stray);
@@ -101,9 +107,14 @@ impl Suspects {
             let index = self.holes.partition_point(|hole| hole.before < place);
             let sits_in = |hole: &Hole| match hole.after {
                 Some(after) => after < place,
-                None => place.input == hole.before.input && hole.before.line - place.line <= hole.count,
+                None => {
+                    place.input == hole.before.input && hole.before.line - place.line <= hole.count
+                }
             };
-            let filled = self.holes.get(index).is_some_and(|hole| sits_in(hole) && found[index] < hole.count);
+            let filled = self
+                .holes
+                .get(index)
+                .is_some_and(|hole| sits_in(hole) && found[index] < hole.count);
             filled.then(|| found[index] += 1).is_some()
         };
         for Stray { entry, should_be_signed, elsewhere, covered } in unexplained {
@@ -117,18 +128,29 @@ impl Suspects {
                     (FaultKind::SignatureStripped, detail)
                 }
                 (true, Some(fault @ (FaultKind::UnknownKey | FaultKind::Changed, _)), _) => fault,
-                (true, ..) => (FaultKind::Changed, "it is not the line that the checkpoint covers".into()),
-                (false, Some(fault @ (FaultKind::Unreadable | FaultKind::Changed, _)), _) if !*covered => fault,
+                (true, ..) => {
+                    (FaultKind::Changed, "it is not the line that the checkpoint covers".into())
+                }
+                (false, Some(fault @ (FaultKind::Unreadable | FaultKind::Changed, _)), _)
+                    if !*covered =>
+                {
+                    fault
+                }
                 (false, ..) => (FaultKind::Inserted, "no checkpoint has a place for it".into()),
             };
             report.fault(entry.place, kind, detail);
         }
-        for (hole, found) in self.holes.iter().zip(found).filter(|(hole, found)| *found < hole.count) {
+        for (hole, found) in
+            self.holes.iter().zip(found).filter(|(hole, found)| *found < hole.count)
+        {
             let detail = match (hole.count, hole.count - found) {
                 (1, _) => format!("seq {} is missing before this line", hole.first),
                 (count, missing) => {
                     let last = hole.first + count - 1;
-                    format!("{missing} of seq {} to {last} are missing before this line", hole.first)
+                    format!(
+                        "{missing} of seq {} to {last} are missing before this line",
+                        hole.first
+                    )
                 }
             };
             report.fault(hole.before, FaultKind::Removed, detail);

@@ -1,0 +1,176 @@
+//! The connection to the host. It never blocks, and redials for as long as it takes.
+
+use std::{
+    collections::VecDeque,
+    io::{self, Read},
+    path::PathBuf,
+    time::Duration,
+};
+
+use crosswitness_common::frame::{Frame, PORT, source};
+use rustix::event::{PollFd, PollFlags};
+use socket2::{SockAddr, Socket, Type};
+
+use crate::outbox::{Outbox, encode};
+
+const HOST_CID: u32 = 2;
+const REDIAL: Duration = Duration::from_millis(200);
+const WRITE_BYTES: usize = 16 << 10;
+const NO_SIGNAL: i32 = rustix::net::SendFlags::NOSIGNAL.bits() as i32;
+
+#[derive(Clone, clap::Args)]
+pub(crate) struct Destination {
+    /// Send to this Unix socket instead of over vsock
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+}
+
+impl Destination {
+    pub(crate) fn address(&self) -> io::Result<SockAddr> {
+        self.socket.as_ref().map_or(Ok(SockAddr::vsock(HOST_CID, PORT)), SockAddr::unix)
+    }
+}
+
+impl std::fmt::Display for Destination {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match &self.socket {
+            Some(path) => path.display().fmt(f),
+            None => write!(f, "the host on vsock port {PORT}"),
+        }
+    }
+}
+
+enum State {
+    /// Holds when to dial.
+    Away(Duration),
+    Dialling(Socket),
+    Up(Socket),
+}
+
+pub(crate) struct Uplink {
+    destination: Destination,
+    state: State,
+    hello: Frame,
+    /// Encoded and not yet written. Its frames stay in the outbox until they are written whole.
+    wire: Vec<u8>,
+    /// The unwritten size of each frame in `wire`, and whether it is from the outbox.
+    sizes: VecDeque<(usize, bool)>,
+    complained: bool,
+}
+
+impl Uplink {
+    pub(crate) fn new(destination: Destination, hello: Frame, first_dial: Duration) -> Self {
+        Self {
+            destination,
+            state: State::Away(first_dial),
+            hello,
+            wire: Vec::new(),
+            sizes: VecDeque::new(),
+            complained: false,
+        }
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        matches!(self.state, State::Up(_))
+    }
+
+    pub(crate) fn next_dial(&self) -> Option<Duration> {
+        if let State::Away(at) = self.state { Some(at) } else { None }
+    }
+
+    pub(crate) fn interest(&self) -> Option<PollFd<'_>> {
+        match &self.state {
+            State::Away(_) => None,
+            State::Up(socket) if self.wire.is_empty() => Some(PollFd::new(socket, PollFlags::IN)),
+            State::Up(socket) | State::Dialling(socket) => {
+                Some(PollFd::new(socket, PollFlags::IN | PollFlags::OUT))
+            }
+        }
+    }
+
+    /// Does what can be done without waiting. Returns whether the host is back after an absence.
+    pub(crate) fn drive(&mut self, now: Duration, outbox: &mut Outbox) -> bool {
+        if let Err(error) = self.connect(now, outbox).and_then(|()| self.send(outbox)) {
+            if !std::mem::replace(&mut self.complained, true) {
+                crate::say(&format!(
+                    "cannot reach {}: {error}; buffering and redialling",
+                    self.destination
+                ));
+            }
+            self.state = State::Away(now + REDIAL);
+            self.wire.clear();
+            self.sizes.clear();
+        }
+        self.is_up() && std::mem::take(&mut self.complained)
+    }
+
+    fn connect(&mut self, now: Duration, outbox: &mut Outbox) -> io::Result<()> {
+        if self.next_dial().is_some_and(|at| at <= now) {
+            let address = self.destination.address()?;
+            let socket = Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
+            match socket.connect(&address) {
+                Err(error)
+                    if error.raw_os_error()
+                        != Some(rustix::io::Errno::INPROGRESS.raw_os_error()) =>
+                {
+                    return Err(error);
+                }
+                _ => self.state = State::Dialling(socket),
+            }
+        }
+        let State::Dialling(socket) = &self.state else { return Ok(()) };
+        if let Some(error) = socket.take_error()? {
+            return Err(error);
+        }
+        if socket.peer_addr().is_ok() {
+            self.state = State::Up(socket.try_clone()?);
+            self.hello.guest_monotonic_ns = now.as_nanos() as u64;
+            encode(&self.hello, &mut self.wire);
+            self.sizes.push_back((self.wire.len(), false));
+            for frame in outbox
+                .frames
+                .iter_mut()
+                .filter(|frame| self.complained && frame.probe_source == source::CONNECT)
+            {
+                frame.buffered = Some(true);
+            }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, outbox: &mut Outbox) -> io::Result<()> {
+        let State::Up(socket) = &mut self.state else { return Ok(()) };
+        // The host says nothing, so this tells only whether it is still there.
+        match socket.read(&mut [0; 256]) {
+            Ok(0) => return Err(io::ErrorKind::ConnectionReset.into()),
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+            _ => {}
+        }
+        loop {
+            if self.wire.is_empty() {
+                for frame in &outbox.frames {
+                    let start = self.wire.len();
+                    encode(frame, &mut self.wire);
+                    self.sizes.push_back((self.wire.len() - start, true));
+                    if self.wire.len() >= WRITE_BYTES {
+                        break;
+                    }
+                }
+            }
+            if self.wire.is_empty() {
+                outbox.frames.shrink_to(64);
+                return Ok(());
+            }
+            let mut written = match socket.send_with_flags(&self.wire, NO_SIGNAL) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(()),
+                written => written?,
+            };
+            self.wire.drain(..written);
+            while let Some((size, queued)) = self.sizes.pop_front_if(|(size, _)| *size <= written) {
+                written -= size;
+                outbox.frames.pop_front_if(|_| queued);
+            }
+            self.sizes.front_mut().into_iter().for_each(|(size, _)| *size -= written);
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! `/healthz`, `/readyz` and `/metrics`.
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use anyhow::{Context, Result};
+use axum::{Router, extract::State, http::StatusCode, routing::get};
+use tokio::net::TcpListener;
+
+use crate::metrics::METRICS;
+
+const DEFAULT_ADDRESS: &str = "127.0.0.1:9464";
+
+/// What keeps the agent from being ready, by who says so.
+#[derive(Clone, Default)]
+pub(crate) struct Readiness(Arc<Mutex<BTreeMap<String, String>>>);
+
+impl Readiness {
+    pub(crate) fn set(&self, who: &str, obstacle: Option<String>) {
+        match obstacle {
+            Some(obstacle) => self.lock().insert(who.into(), obstacle),
+            None => self.lock().remove(who),
+        };
+    }
+
+    fn lock(&self) -> MutexGuard<'_, BTreeMap<String, String>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// An address that the operator chose must work. The default one is given up if it is taken.
+pub(crate) async fn serve(address: Option<SocketAddr>, readiness: Readiness) -> Result<()> {
+    let listener = match address {
+        Some(address) => TcpListener::bind(address)
+            .await
+            .with_context(|| format!("cannot listen on {address}; check http.listen"))?,
+        None => match TcpListener::bind(DEFAULT_ADDRESS).await {
+            Ok(listener) => listener,
+            Err(error) => {
+                tracing::warn!(
+                    "no health checks or metrics: {DEFAULT_ADDRESS}: {error}; set http.listen"
+                );
+                return Ok(());
+            }
+        },
+    };
+    tracing::info!("health checks and metrics are on http://{}", listener.local_addr()?);
+    let routes = Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .route(
+            "/metrics",
+            get(async || ([("content-type", prometheus::TEXT_FORMAT)], METRICS.text())),
+        )
+        .with_state(readiness);
+    tokio::spawn(async { axum::serve(listener, routes).await });
+    Ok(())
+}
+
+async fn ready(State(readiness): State<Readiness>) -> (StatusCode, String) {
+    let obstacles: String =
+        readiness.lock().iter().map(|(who, why)| format!("{who}: {why}\n")).collect();
+    match obstacles.is_empty() {
+        true => (StatusCode::OK, "ready\n".into()),
+        false => (StatusCode::SERVICE_UNAVAILABLE, obstacles),
+    }
+}

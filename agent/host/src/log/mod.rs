@@ -1,0 +1,143 @@
+//! The evidence log: the one source of truth, from which every sink reads.
+//!
+//! Invariants:
+//! - A line is published only after `fdatasync`, so no reader sees what a crash could take back.
+//! - Lines are only ever appended. A segment is named for its first seq and ends in a checkpoint.
+//! - Nothing is dropped on the way in. When the disk is slow or full, those who record wait.
+//! - A segment is deleted only after a signed event says so.
+
+pub(crate) mod reader;
+mod recovery;
+mod retention;
+pub(crate) mod store;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::{
+    path::Path,
+    sync::{Arc, Condvar, Mutex, PoisonError, mpsc},
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use anyhow::{Result, bail};
+use crosswitness_evidence::seal::{Draft, Head, Signing};
+use store::Store;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use writer::Writer;
+
+use crate::{config, http::Readiness};
+
+/// The most data that may be recorded and not yet on disk.
+const QUEUE_BYTES: usize = 2 << 20;
+
+enum Message {
+    Record(Vec<Draft>, Option<OwnedSemaphorePermit>),
+    /// Holds the last event.
+    Stop(Draft),
+}
+
+/// Hands events to the log. Those who wait for room are served in turn.
+#[derive(Clone)]
+pub(crate) struct Recorder {
+    queue: mpsc::Sender<Message>,
+    room: Arc<Semaphore>,
+}
+
+impl Recorder {
+    pub(crate) async fn record(&self, drafts: Vec<Draft>) {
+        let bytes = drafts.iter().map(|draft| draft.data.size()).sum::<usize>().min(QUEUE_BYTES);
+        let permit = self.room.clone().acquire_many_owned(bytes as u32).await.ok();
+        // The writer is gone only after the final checkpoint.
+        let _ = self.queue.send(Message::Record(drafts, permit));
+    }
+
+    /// Does not wait for room, so it is only for events that are rare by nature.
+    pub(crate) fn note(&self, draft: Draft) {
+        let _ = self.queue.send(Message::Record(vec![draft], None));
+    }
+}
+
+/// How much of the log is on disk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Durable {
+    pub(crate) segment: u64,
+    pub(crate) length: u64,
+    /// The final checkpoint is written.
+    pub(crate) closed: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Tip {
+    durable: Mutex<Durable>,
+    moved: Condvar,
+}
+
+impl Tip {
+    fn set(&self, durable: Durable) {
+        *self.durable.lock().unwrap_or_else(PoisonError::into_inner) = durable;
+        self.moved.notify_all();
+    }
+
+    pub(crate) fn get(&self) -> Durable {
+        *self.durable.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn wait_past(&self, seen: Durable, limit: Duration) {
+        let durable = self.durable.lock().unwrap_or_else(PoisonError::into_inner);
+        drop(self.moved.wait_timeout_while(durable, limit, |now| *now == seen));
+    }
+}
+
+pub(crate) struct Log {
+    pub(crate) store: Store,
+    pub(crate) tip: Arc<Tip>,
+    pub(crate) recorder: Recorder,
+    /// As the last agent left it.
+    pub(crate) head: Head,
+    writer: JoinHandle<()>,
+}
+
+impl Log {
+    /// Recovers the log and starts writing. No seq below `exported` is used again. `first` makes
+    /// the event that opens this agent's part of the stream, given whether the last one crashed.
+    pub(crate) fn open(
+        state_dir: &Path,
+        settings: config::Log,
+        signing: Signing,
+        exported: impl Fn(&str) -> u64,
+        first: impl FnOnce(bool) -> Draft,
+        readiness: Readiness,
+    ) -> Result<Self> {
+        let store = Store::create(state_dir)?;
+        let recovered = recovery::recover(&store, signing, exported)?;
+        let (head, crashed) = (recovered.sealer.head().clone(), recovered.crashed);
+        let tip = Arc::new(Tip::default());
+        let mut writer = Writer::new(store.clone(), settings, recovered, tip.clone(), readiness)?;
+        let first = first(crashed);
+        let (queue, messages) = mpsc::channel();
+        let writer = thread::Builder::new()
+            .name("log".into())
+            .spawn(move || writer.run(first, &messages))?;
+        let recorder = Recorder { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)) };
+        Ok(Self { store, tip, recorder, head, writer })
+    }
+
+    /// Writes `last` and the final checkpoint.
+    pub(crate) fn close(self, last: Draft, limit: Duration) -> Result<()> {
+        let _ = self.recorder.queue.send(Message::Stop(last));
+        let deadline = std::time::Instant::now() + limit;
+        while !self.tip.get().closed {
+            if std::time::Instant::now() > deadline
+                || (self.writer.is_finished() && !self.tip.get().closed)
+            {
+                bail!("the last events could not be written to {}", self.store.folder().display());
+            }
+            self.tip.wait_past(self.tip.get(), Duration::from_millis(20));
+        }
+        // What remains is to finish compressing a segment.
+        let _ = self.writer.join();
+        Ok(())
+    }
+}

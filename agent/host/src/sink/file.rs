@@ -1,0 +1,127 @@
+//! The file sink. The file's own last line says where to go on, so a restart repeats nothing.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use crosswitness_evidence::{envelope::Line, text::MAX_LINE_BYTES};
+
+use super::{Output, cursor::Cursor};
+use crate::files;
+
+const SYNC_INTERVAL: Duration = Duration::from_secs(5);
+
+pub(super) struct FileOutput {
+    path: PathBuf,
+    file: Option<File>,
+    synced: Instant,
+}
+
+fn open(path: &Path) -> io::Result<File> {
+    fs::create_dir_all(files::folder_of(path))?;
+    File::options().append(true).create(true).mode(0o640).open(path)
+}
+
+pub(super) fn check(path: &Path) -> io::Result<()> {
+    // Opening a pipe waits for its reader.
+    let special =
+        fs::metadata(path).is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir());
+    if special { Ok(()) } else { open(path).map(drop) }
+}
+
+/// The end of a regular file.
+#[derive(Default)]
+struct Tail {
+    /// One past the seq of the last whole line, if that is of the stream.
+    next_seq: Option<u64>,
+    /// What follows that line.
+    torn: Vec<u8>,
+    length: u64,
+}
+
+fn tail(path: &Path, stream: &str) -> io::Result<Tail> {
+    let Some(length) =
+        fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|metadata| metadata.len())
+    else {
+        return Ok(Tail::default());
+    };
+    let mut bytes = vec![0; length.min(2 * MAX_LINE_BYTES as u64) as usize];
+    let start = length - bytes.len() as u64;
+    File::open(path)?.read_exact_at(&mut bytes, start)?;
+    let mut lines = bytes.rsplit(|byte| *byte == b'\n');
+    let torn = lines.next().unwrap_or_default().to_vec();
+    let position = lines.next().and_then(|line| Line::parse(line).ok()).map(|line| line.position());
+    let next_seq = position
+        .filter(|at| at.stream.as_deref() == Some(stream))
+        .and_then(|at| at.seq?.checked_add(1));
+    Ok(Tail { next_seq, torn, length })
+}
+
+impl FileOutput {
+    pub(super) fn new(path: &Path) -> Self {
+        Self { path: path.into(), file: None, synced: Instant::now() }
+    }
+
+    /// Where logrotate may have put the file that was last written: renamed, or copied.
+    fn rotated(&self, inode: u64) -> Vec<PathBuf> {
+        let siblings = fs::read_dir(files::folder_of(&self.path)).into_iter().flatten().flatten();
+        let renamed =
+            siblings.filter(|file| file.metadata().is_ok_and(|metadata| metadata.ino() == inode));
+        renamed.map(|file| file.path()).chain([self.path.with_added_extension("1")]).collect()
+    }
+}
+
+impl Output for FileOutput {
+    fn open(&mut self, cursor: &mut Cursor) -> io::Result<()> {
+        let mut file = open(&self.path)?;
+        let Tail { next_seq, torn, length } = tail(&self.path, &cursor.stream)?;
+        let starts_like = |start: &[u8]| torn.starts_with(start) || start.starts_with(&torn);
+        // Only half a line of our own is taken back, since the log still has all of it.
+        let ours = next_seq.is_some()
+            || cursor.inode == file.metadata()?.ino()
+            || length == torn.len() as u64;
+        if !torn.is_empty()
+            && ours
+            && (starts_like(b"{\"event\":{\"specversion\"") || starts_like(b"{\"specversion\""))
+        {
+            file.set_len(length - torn.len() as u64)?;
+        } else if !torn.is_empty() {
+            file.write_all(b"\n")?;
+        }
+        let rotated = self
+            .rotated(cursor.inode)
+            .into_iter()
+            .filter_map(|path| tail(&path, &cursor.stream).ok()?.next_seq);
+        cursor.next_seq = next_seq.unwrap_or_else(|| rotated.fold(cursor.next_seq, u64::max));
+        cursor.inode = file.metadata()?.ino();
+        self.file = Some(file);
+        Ok(())
+    }
+
+    fn deliver(&mut self, lines: &[u8], cursor: &mut Cursor) -> io::Result<()> {
+        if !fs::metadata(&self.path).is_ok_and(|metadata| metadata.ino() == cursor.inode) {
+            self.close()?;
+            self.file = None;
+        }
+        let file = match &mut self.file {
+            Some(file) => file,
+            none => none.insert(open(&self.path)?),
+        };
+        cursor.inode = file.metadata()?.ino();
+        file.write_all(lines)?;
+        if self.synced.elapsed() > SYNC_INTERVAL { self.close() } else { Ok(()) }
+    }
+
+    fn close(&mut self) -> io::Result<()> {
+        self.synced = Instant::now();
+        match self.file.as_ref().map(File::sync_data) {
+            // A pipe or a terminal has nothing to sync.
+            Some(Err(error)) if error.kind() != io::ErrorKind::InvalidInput => Err(error),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! Stamps a VM's events with its identity, and holds them and its losses until they are recorded.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use crosswitness_evidence::{
+    data::Data,
+    event::Kind,
+    seal::{Draft, EventId, Run},
+    verdict::{Reason, Verdict},
+};
+use serde::Serialize;
+
+use crate::{
+    bucket::Bucket,
+    join::{
+        Join, Judgement,
+        input::{Gap, Input, Time, Tuple},
+    },
+    log::Recorder,
+    loss::{Loss, Stage},
+    metrics::METRICS,
+};
+
+const LOSS_INTERVAL: Duration = Duration::from_secs(1);
+/// About what the envelope and the stream's own members add to an event's data.
+const ENVELOPE_BYTES: u64 = 450;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Host<'a> {
+    cell_id: &'a str,
+    host_received_at: &'a str,
+    run_id: &'a str,
+    spec_signature_hash: &'a str,
+}
+
+/// Whose disk share an event counts against. Traffic from outside is not the guest's doing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Share {
+    Guest,
+    Inbound,
+}
+
+pub(super) struct Journal {
+    pub(super) run: Arc<Run>,
+    pub(super) spec_hash: String,
+    pub(super) join: Join,
+    now: Time,
+    wall: SystemTime,
+    /// The wall time of the turn before.
+    earlier: SystemTime,
+    /// `wall` with milliseconds, and in whole seconds, once they are needed.
+    texts: [Option<String>; 2],
+    drafts: Vec<Draft>,
+    disk: [Bucket; 2],
+    /// With a connection that stands for those that the guest's overflow hid.
+    losses: BTreeMap<Stage, (Loss, Option<Tuple>)>,
+    losses_due: Time,
+    pub(super) verdicts: BTreeMap<Verdict, u64>,
+    pub(super) findings: u64,
+}
+
+impl Journal {
+    pub(super) fn new(run: Run, spec_hash: String, join: Join, bytes_per_hour: u64) -> Self {
+        Self {
+            run: Arc::new(run),
+            spec_hash,
+            join,
+            now: Time::ZERO,
+            wall: SystemTime::now(),
+            earlier: SystemTime::now(),
+            texts: [None, None],
+            drafts: Vec::new(),
+            disk: [(); 2].map(|()| Bucket::new(bytes_per_hour, Duration::from_secs(3600))),
+            losses: BTreeMap::new(),
+            losses_due: Time::ZERO,
+            verdicts: BTreeMap::new(),
+            findings: 0,
+        }
+    }
+
+    pub(super) fn now(&self) -> Time {
+        self.now
+    }
+
+    /// Sets the time of the events that follow.
+    pub(super) fn begin_turn(&mut self, now: Time) {
+        self.earlier = std::mem::replace(&mut self.wall, SystemTime::now());
+        (self.now, self.texts) = (now, [None, None]);
+    }
+
+    pub(super) fn has_room(&mut self, share: Share) -> bool {
+        self.disk[share as usize].has_tokens(self.now)
+    }
+
+    pub(super) fn write(&mut self, kind: Kind, data: Data) -> EventId {
+        self.write_as(Share::Guest, kind, data)
+    }
+
+    pub(super) fn write_as(&mut self, share: Share, kind: Kind, data: Data) -> EventId {
+        let whole_seconds = matches!(kind, Kind::Declaration(_) | Kind::AgentSilenced);
+        let time = self.texts[usize::from(whole_seconds)]
+            .get_or_insert_with(|| kind.time(self.wall))
+            .clone();
+        let Run { vm, run } = &*self.run;
+        let host = Host {
+            cell_id: vm,
+            host_received_at: &time,
+            run_id: run,
+            spec_signature_hash: &self.spec_hash,
+        };
+        let stamped =
+            |data: Data, provenance: &str| data.with("host", &host).with("provenance", provenance);
+        // CellOS's own events keep CellOS's members.
+        let data = match kind {
+            Kind::AgentSilenced => data.with("cellId", vm).with("runId", run),
+            Kind::Probe(_) => data
+                .with("cellId", vm)
+                .with("runId", run)
+                .with("hostReceivedAt", &time)
+                .with("specSignatureHash", &self.spec_hash),
+            Kind::Declaration(_) => stamped(data, "declared"),
+            Kind::Verdict => stamped(data, "joined"),
+            _ => stamped(data, "witnessed"),
+        }
+        .with("clockMs", self.now.as_millis() as u64);
+        self.disk[share as usize].spend(data.size() as u64 + ENVELOPE_BYTES);
+        let id = EventId::random();
+        self.drafts.push(Draft {
+            id,
+            kind,
+            time,
+            run: Some(self.run.clone()),
+            ends_run: false,
+            data,
+        });
+        id
+    }
+
+    /// Marks the last event as the last of its run.
+    pub(super) fn end_run(&mut self) {
+        self.drafts.last_mut().into_iter().for_each(|draft| draft.ends_run = true);
+    }
+
+    /// Tells the join, and records any verdict that follows.
+    pub(super) fn tell(&mut self, input: Input) {
+        let verdicts = self.join.observe(self.now, input);
+        self.judge(verdicts);
+    }
+
+    pub(super) fn judge(&mut self, verdicts: Vec<Judgement>) {
+        for judgement in verdicts {
+            let labels = [judgement.verdict.name(), judgement.reason.map_or("", Reason::name)];
+            METRICS.verdicts.with_label_values(&labels).inc();
+            *self.verdicts.entry(judgement.verdict).or_default() += 1;
+            self.findings += u64::from(judgement.is_finding());
+            self.write(Kind::Verdict, judgement.data());
+        }
+    }
+
+    pub(super) fn lose(&mut self, stage: Stage, count: u64) {
+        let fresh = (Loss::since(self.earlier, stage, 0), None);
+        let (loss, _) = self.losses.entry(stage).or_insert(fresh);
+        (loss.count, loss.to) = (loss.count.saturating_add(count), self.wall.max(loss.from));
+    }
+
+    /// A loss that the guest brought about by overrunning a quota, which is a finding.
+    pub(super) fn overflow(&mut self, stage: Stage, count: u64, sample: Tuple) {
+        self.tell(Input::Gap(Gap::Overflow, false));
+        self.lose(stage, count);
+        self.losses.entry(stage).and_modify(|(_, hidden)| *hidden = Some(sample));
+    }
+
+    /// Losses are gathered for a second, so that a flood of them is not a flood of events.
+    pub(super) fn report_losses(&mut self, now_or_never: bool) {
+        if self.losses.is_empty() || (self.now < self.losses_due && !now_or_never) {
+            return;
+        }
+        self.losses_due = self.now + LOSS_INTERVAL;
+        for (loss, sample) in std::mem::take(&mut self.losses).into_values() {
+            let event = self.write(Kind::Loss, loss.report(&format!("vm {}", self.run.vm)));
+            let verdict = sample.map(|sample| Judgement {
+                reason: Some(Reason::GuestOverflow),
+                witnessed: vec![event],
+                ..Judgement::new(Verdict::Unverifiable, sample.connection())
+            });
+            self.judge(verdict.into_iter().collect());
+        }
+    }
+
+    /// Waits while the log is behind.
+    pub(super) async fn record(&mut self, recorder: &Recorder) {
+        if !self.drafts.is_empty() {
+            recorder.record(std::mem::take(&mut self.drafts)).await;
+        }
+    }
+}

@@ -1,0 +1,284 @@
+//! Keeps the TAP witness on one VM's devices as they come and go, and checks that it can see.
+
+use std::{collections::BTreeMap, rc::Rc, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use crosswitness_common::flow::FlowRecord;
+use crosswitness_kernel::{flows::Change, monotonic};
+use tokio::sync::{Notify, mpsc};
+
+use super::{
+    clock::Clock,
+    journal::Journal,
+    status::Witness,
+    traffic::{self, Traffic},
+};
+use crate::{
+    agent::Host,
+    config::VmSpec,
+    join::input::{Gap, Input},
+    witness::{
+        netns::{self, Device, Namespace},
+        tap::{self, Attachment, RecordQueue},
+    },
+};
+
+/// The device counts a packet a moment after we do, and our clock is coarse.
+const AUDIT_MARGIN: Duration = Duration::from_millis(100);
+const RECORDS_PER_TURN: usize = 256;
+
+struct Link {
+    attachment: Attachment,
+    /// As of the last audit, and when that was.
+    device: Device,
+    audited: Duration,
+    /// The device has carried packets from the guest that we did not see.
+    bypassed: bool,
+}
+
+pub(super) struct Links {
+    host: Rc<Host>,
+    namespace: Option<Rc<Namespace>>,
+    /// By name: the link, or why there is none.
+    links: BTreeMap<String, Result<Link, String>>,
+    pub(super) records: mpsc::UnboundedReceiver<FlowRecord>,
+    queue: RecordQueue,
+    /// Woken when one of the devices changes.
+    pub(super) changed: Rc<Notify>,
+    pub(super) traffic: Traffic,
+    /// The agent has lately not kept up.
+    pub(super) behind: bool,
+    blind: bool,
+}
+
+impl Links {
+    pub(super) fn new(host: Rc<Host>) -> Self {
+        let (queue, records) = mpsc::unbounded_channel();
+        Self {
+            host,
+            namespace: None,
+            links: BTreeMap::new(),
+            records,
+            queue,
+            changed: Rc::default(),
+            traffic: Traffic::default(),
+            behind: false,
+            blind: false,
+        }
+    }
+
+    /// Whether the devices' namespace is not there, which no event will tell us the end of.
+    pub(super) fn awaits_namespace(&self) -> bool {
+        self.namespace.is_none() && !self.links.is_empty()
+    }
+
+    /// Attaches to what is new, lets go of what is gone, and audits the rest. `offloads` asks
+    /// each device again how it takes bursts.
+    pub(super) async fn reconcile(
+        &mut self,
+        spec: &VmSpec,
+        offloads: bool,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
+        let inode = netns::inode(spec.netns.as_deref()).ok().filter(|_| !spec.taps.is_empty());
+        let moved =
+            self.namespace.as_ref().is_some_and(|namespace| Some(namespace.inode()) != inode);
+        let unwanted = self.links.keys().filter(|name| moved || !spec.taps.contains(name));
+        for name in unwanted.cloned().collect::<Vec<_>>() {
+            self.detach(&name, clock, journal).await;
+        }
+        self.namespace.take_if(|_| moved);
+        let place = spec
+            .netns
+            .as_ref()
+            .map_or("the agent's namespace".into(), |path| format!("netns {}", path.display()));
+        for name in &spec.taps {
+            if let Err(error) = self.follow(spec, name, &place, offloads, clock, journal).await {
+                // A link that could not be audited this once is still attached.
+                if !matches!(self.links.get(name), Some(Ok(_))) {
+                    self.links.insert(name.clone(), Err(format!("{error:#}")));
+                }
+            }
+        }
+        let blind = self.links.is_empty()
+            || self.links.values().any(|link| !link.as_ref().is_ok_and(|link| !link.bypassed));
+        if std::mem::replace(&mut self.blind, blind) != blind {
+            journal.tell(Input::Gap(Gap::Blind, blind));
+        }
+    }
+
+    async fn follow(
+        &mut self,
+        spec: &VmSpec,
+        name: &str,
+        place: &str,
+        offloads: bool,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) -> Result<()> {
+        let namespace = match self.namespace.clone() {
+            Some(namespace) => namespace,
+            None => self
+                .host
+                .namespaces
+                .open(spec.netns.as_deref())
+                .await
+                .with_context(|| format!("cannot open {place}"))?,
+        };
+        self.namespace = Some(namespace.clone());
+        if let Some(Ok(link)) = self.links.get_mut(name) {
+            let asked = monotonic();
+            if let Some(device) = namespace.device_at(link.device.index).await? {
+                if offloads {
+                    link.attachment.flows.set_segments(tap::segments(&namespace, &device).await)?;
+                }
+                return link.audit(device, asked, journal);
+            }
+            self.detach(name, clock, journal).await;
+        }
+        namespace.watch(name, &self.changed);
+        let device = namespace
+            .device_named(name)
+            .await?
+            .with_context(|| format!("no {name} in {place}; check taps"))?;
+        ensure!(device.is_ethernet, "{name} in {place} is not an Ethernet device, as a TAP is");
+        let flows = u64::from(self.host.config.limits.flows.get());
+        let attached =
+            self.host.taps()?.attach(&namespace, &device, flows, self.queue.clone()).await;
+        let attachment = attached.with_context(|| format!("cannot attach to {name} in {place}"))?;
+        let audited = monotonic();
+        let device = namespace.device_at(device.index).await.ok().flatten().unwrap_or(device);
+        if device.guest_packets() != 0 {
+            journal.tell(Input::Gap(Gap::Predates, false));
+        }
+        self.links.insert(name.into(), Ok(Link { attachment, device, audited, bypassed: false }));
+        Ok(())
+    }
+
+    /// Applies `first` and some of the records behind it.
+    pub(super) fn take_records(
+        &mut self,
+        first: Option<FlowRecord>,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
+        let more = std::iter::from_fn(|| self.records.try_recv().ok()).take(RECORDS_PER_TURN);
+        let records: Vec<FlowRecord> = first.into_iter().chain(more).collect();
+        self.each_link(clock, journal, |attachment, changes| {
+            for record in records.iter().filter(|record| record.key.link == attachment.link) {
+                attachment.flows.apply(record, changes);
+            }
+            attachment.flows.publish()
+        });
+    }
+
+    pub(super) fn poll(&mut self, clock: &Clock, journal: &mut Journal) {
+        self.each_link(clock, journal, |attachment, changes| {
+            attachment.flows.poll(clock.monotonic(), changes)
+        });
+    }
+
+    /// On the monotonic clock.
+    pub(super) fn next_due(&self) -> Option<Duration> {
+        self.links.values().flatten().filter_map(|link| link.attachment.flows.next_due()).min()
+    }
+
+    /// Gives the join the present counts of the flows that it is about to judge.
+    pub(super) fn recount(&self, now: Duration, clock: &Clock, journal: &mut Journal) {
+        for flow in journal.join.wanted(now) {
+            let Some(id) = self.traffic.id_of(flow) else { continue };
+            let link =
+                self.links.values().flatten().find(|link| link.attachment.link == id.key.link);
+            if let Some(entry) = link.and_then(|link| link.attachment.flows.recount(id)) {
+                journal.tell(Input::Counted(flow, traffic::counts(&entry, clock)));
+            }
+        }
+    }
+
+    pub(super) fn witnesses(&self) -> Vec<Witness> {
+        if self.links.is_empty() {
+            return vec![Witness::absent("tap", "the VM has no TAP")];
+        }
+        let witness = |(name, link): (&String, &Result<Link, String>)| match link {
+            Ok(link) if link.bypassed => Witness::down(
+                "tap",
+                name,
+                "the device counts packets that our program does not see",
+            ),
+            Ok(link) => Witness::live("tap", name, link.attachment.hook.name()),
+            Err(why) => Witness::down("tap", name, why),
+        };
+        self.links.iter().map(witness).collect()
+    }
+
+    pub(super) async fn detach_all(&mut self, clock: &Clock, journal: &mut Journal) {
+        while let Some(name) = self.links.keys().next().cloned() {
+            self.detach(&name, clock, journal).await;
+        }
+        self.namespace = None;
+    }
+
+    async fn detach(&mut self, name: &str, clock: &Clock, journal: &mut Journal) {
+        let (Some(Ok(Link { attachment, .. })), Ok(taps)) =
+            (self.links.remove(name), self.host.taps())
+        else {
+            return;
+        };
+        let Attachment { link, mut flows, hook } = attachment;
+        taps.detach(link, hook).await;
+        let mut changes = Vec::new();
+        // Other links' records go round again, in their order.
+        for _ in 0..self.records.len() {
+            match self.records.try_recv() {
+                Ok(record) if record.key.link == link => flows.apply(&record, &mut changes),
+                Ok(record) => drop(self.queue.send(record)),
+                Err(_) => break,
+            }
+        }
+        let finished = flows.finish(&mut changes);
+        for change in changes {
+            self.traffic.apply(change, name, self.behind, clock, journal);
+        }
+        note_failure(finished, name, journal);
+    }
+
+    fn each_link(
+        &mut self,
+        clock: &Clock,
+        journal: &mut Journal,
+        mut work: impl FnMut(&mut Attachment, &mut Vec<Change>) -> Result<()>,
+    ) {
+        let mut changes = Vec::new();
+        for (name, link) in &mut self.links {
+            let Ok(link) = link else { continue };
+            let done = work(&mut link.attachment, &mut changes);
+            for change in changes.drain(..) {
+                self.traffic.apply(change, name, self.behind, clock, journal);
+            }
+            note_failure(done, name, journal);
+        }
+    }
+}
+
+fn note_failure(result: Result<()>, tap: &str, journal: &mut Journal) {
+    if let Err(error) = result {
+        tracing::warn!("vm {}: {tap}: {error:#}", journal.run.vm);
+        journal.tell(Input::Gap(Gap::Missed, false));
+    }
+}
+
+impl Link {
+    /// Holds our own count against the device's. A program ahead of ours can take packets away.
+    fn audit(&mut self, device: Device, asked: Duration, journal: &mut Journal) -> Result<()> {
+        let last_sent = self.attachment.flows.last_sent()?;
+        if device.guest_packets() > self.device.guest_packets() {
+            self.bypassed = last_sent + AUDIT_MARGIN < self.audited;
+            if self.bypassed {
+                journal.tell(Input::Gap(Gap::Missed, false));
+            }
+        }
+        (self.device, self.audited) = (device, asked);
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! What one VM's devices carried: turns the kernel's flows into events and input for the join.
+
+use std::{collections::HashMap, net::IpAddr};
+
+use crosswitness_common::{
+    flow::{FlowEntry, FlowKey, ICMP, ICMPV6, loss, opening, shape},
+    proto::Proto,
+};
+use crosswitness_evidence::{data::Data, event::Kind, seal::EventId, verdict::Connection};
+use crosswitness_kernel::flows::{Change, Closing, FlowId};
+use serde::Serialize;
+
+use super::{
+    clock::Clock,
+    journal::{Journal, Share},
+};
+use crate::{
+    join::input::{
+        Bounds, Counts, Flow, FlowRef, Gap, Input, Opening, Shape, Tuple, Variant, Volume,
+    },
+    loss::Stage,
+};
+
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Totals {
+    flows: u64,
+    rx_bytes: u64,
+    rx_packets: u64,
+    tx_bytes: u64,
+    tx_packets: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Traffic {
+    /// With its opening event, unless there was no room for that.
+    open: HashMap<FlowId, (FlowRef, Option<EventId>)>,
+    ids: HashMap<FlowRef, FlowId>,
+    pub(super) totals: Totals,
+}
+
+pub(super) fn tuple(key: &FlowKey) -> Tuple {
+    let remote_port = if key.ip_version == 0 { 0 } else { key.remote_port.into() };
+    Tuple {
+        remote: key.remote_ip(),
+        proto: Proto::of(key),
+        remote_port,
+        guest_port: key.guest_port.into(),
+    }
+}
+
+fn variant(key: &FlowKey) -> Variant {
+    let shape = match key.base_shape() {
+        shape::HOUSEKEEPING => Shape::Housekeeping,
+        shape::FRAGMENT => Shape::Fragment,
+        shape::MALFORMED => Shape::Malformed,
+        shape::ICMP_ERROR => Shape::IcmpError,
+        _ => Shape::Ordinary,
+    };
+    Variant { shape, icmp_type: key.icmp_type, one_way_in: key.shape & shape::ONE_WAY_IN != 0 }
+}
+
+pub(super) fn counts(entry: &FlowEntry, clock: &Clock) -> Counts {
+    let opener = if entry.by_guest != 0 { &entry.sent } else { &entry.received };
+    Counts {
+        volume: Volume {
+            sent_packets: entry.sent.packets,
+            sent: Bounds { least: entry.sent_once(), most: entry.sent.bytes },
+            received: Bounds { least: entry.received_for_sure(), most: entry.received.bytes },
+        },
+        last_sent: clock.at(entry.sent.last_ns),
+        past_syn: opener.ack | opener.fin | opener.rst != 0,
+        established: entry.established(),
+        ended: entry.ended(),
+    }
+}
+
+/// The members that a flow's opening and closing events share.
+fn describe(id: &FlowId, entry: &FlowEntry, tap: &str) -> Data {
+    let key = &id.key;
+    let outbound = entry.by_guest != 0;
+    let (source, connection): (Option<IpAddr>, Connection) = if outbound {
+        (key.guest_ip(), tuple(key).connection())
+    } else {
+        let Tuple { remote_port, guest_port, proto, .. } = tuple(key);
+        (
+            key.remote_ip(),
+            Tuple {
+                remote: key.guest_ip(),
+                proto,
+                remote_port: guest_port,
+                guest_port: remote_port,
+            }
+            .connection(),
+        )
+    };
+    let shape = match variant(key).shape {
+        Shape::Ordinary => (key.is_tcp() && entry.opening != opening::SYN).then_some("midstream"),
+        Shape::Housekeeping => Some("housekeeping"),
+        Shape::Fragment => Some("fragment"),
+        Shape::Malformed => Some("malformed"),
+        Shape::IcmpError => Some("icmp_error"),
+    };
+    let has_type =
+        matches!(key.proto, ICMP | ICMPV6) && !matches!(shape, Some("fragment" | "malformed"));
+    let vlans: Vec<u16> = key.vlans.into_iter().filter(|id| *id != 0).collect();
+    Data::new()
+        .with("connection", connection)
+        .with("direction", if outbound { "outbound" } else { "inbound" })
+        .with("flowId", format!("{:x}-{:x}", key.link, id.opened_ns))
+        .with("tap", tap)
+        .with_some("srcAddr", source)
+        .with_some("shape", shape)
+        .with_some("icmpType", has_type.then_some(key.icmp_type))
+        .with_some("vlans", Some(vlans).filter(|vlans| !vlans.is_empty()))
+}
+
+fn share(entry: &FlowEntry) -> Share {
+    if usize::from(entry.share) == crosswitness_common::flow::share::GUEST {
+        Share::Guest
+    } else {
+        Share::Inbound
+    }
+}
+
+impl Traffic {
+    pub(super) fn id_of(&self, flow: FlowRef) -> Option<&FlowId> {
+        self.ids.get(&flow)
+    }
+
+    /// `behind` says that the agent has lately not kept up, so a full quota may be its own fault.
+    pub(super) fn apply(
+        &mut self,
+        change: Change,
+        tap: &str,
+        behind: bool,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
+        match change {
+            Change::Opened(id, entry) => self.opened(id, &entry, tap, journal),
+            Change::Closed(id, entry, why) => self.closed(id, &entry, why, tap, clock, journal),
+            Change::Lost { cause: loss::GUEST_QUOTA, lost, sample } if !behind => {
+                journal.overflow(Stage::GUEST_FLOWS, lost.packets, tuple(&sample));
+            }
+            Change::Lost { cause, lost, .. } => {
+                journal.tell(Input::Gap(Gap::Missed, false));
+                journal.lose(
+                    if cause == loss::INBOUND_QUOTA {
+                        Stage::INBOUND_FLOWS
+                    } else {
+                        Stage::HOST_FLOWS
+                    },
+                    lost.packets,
+                );
+            }
+        }
+    }
+
+    fn opened(&mut self, id: FlowId, entry: &FlowEntry, tap: &str, journal: &mut Journal) {
+        self.totals.flows += 1;
+        let flow = FlowRef(self.totals.flows);
+        let event =
+            write(&id, entry, journal, || describe(&id, entry, tap).with("state", "opened"));
+        self.open.insert(id, (flow, event));
+        self.ids.insert(flow, id);
+        // A verdict needs an event to cite. An inbound flow gets none, and explains its replies.
+        let Some(event) = event.or((entry.by_guest == 0).then(EventId::random)) else { return };
+        journal.tell(Input::Opened(Flow {
+            flow,
+            event,
+            tuple: tuple(&id.key),
+            guest_addr: id.key.guest_ip(),
+            path: (id.key.link, id.key.vlans),
+            variant: variant(&id.key),
+            opening: match entry.opening {
+                opening::SYN => Opening::Syn(entry.token),
+                opening::FRAGMENT => Opening::Fragment(entry.token),
+                _ => Opening::Plain,
+            },
+            by_guest: entry.by_guest != 0,
+        }));
+    }
+
+    fn closed(
+        &mut self,
+        id: FlowId,
+        entry: &FlowEntry,
+        why: Closing,
+        tap: &str,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
+        let Some((flow, opening)) = self.open.remove(&id) else { return };
+        self.ids.remove(&flow);
+        let (sent, received, totals) = (&entry.sent, &entry.received, &mut self.totals);
+        (totals.tx_packets, totals.tx_bytes) =
+            (totals.tx_packets + sent.packets, totals.tx_bytes + sent.bytes);
+        (totals.rx_packets, totals.rx_bytes) =
+            (totals.rx_packets + received.packets, totals.rx_bytes + received.bytes);
+        let reason = match why {
+            Closing::Ended if sent.rst | received.rst != 0 => "reset",
+            Closing::Ended => "finished",
+            Closing::Idle => "idle",
+            Closing::Replaced => "replaced",
+            Closing::Detached => "detached",
+        };
+        write(&id, entry, journal, || {
+            describe(&id, entry, tap)
+                .with("state", "closed")
+                .with("reason", reason)
+                .with_some("opening", opening)
+                .with("durationMs", entry.last_ns().saturating_sub(id.opened_ns) / 1_000_000)
+                .with("txPackets", sent.packets)
+                .with("txBytes", sent.bytes)
+                .with("txPayloadBytes", sent.payload)
+                .with("rxPackets", received.packets)
+                .with("rxBytes", received.bytes)
+                .with("rxPayloadBytes", received.payload)
+        });
+        journal.tell(Input::Closed(flow, counts(entry, clock)));
+    }
+}
+
+/// Writes a flow event if its share of the disk allows, and else counts it as lost.
+fn write(
+    id: &FlowId,
+    entry: &FlowEntry,
+    journal: &mut Journal,
+    data: impl FnOnce() -> Data,
+) -> Option<EventId> {
+    match share(entry) {
+        share if journal.has_room(share) => {
+            return Some(journal.write_as(share, Kind::Flow, data()));
+        }
+        Share::Guest => journal.overflow(Stage::GUEST_DISK, 1, tuple(&id.key)),
+        Share::Inbound => journal.lose(Stage::INBOUND_DISK, 1),
+    }
+    None
+}

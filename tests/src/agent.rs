@@ -1,0 +1,223 @@
+//! The real agent, run as an operator would run it, and the events that it writes.
+
+use std::{
+    fs::{self, File},
+    io::{Read, Write},
+    net::TcpStream,
+    path::{Path, PathBuf},
+    process::{Command, Output},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::{Process, program, wait_for};
+
+/// Emulated guests are slow, and a slow machine runs them.
+const PATIENCE: u64 = 90;
+
+/// An event, out of its envelope.
+#[derive(Clone, Debug)]
+pub struct Event(pub Value);
+
+impl Event {
+    /// The end of the type, such as `verdict` or `process_spawned`.
+    pub fn kind(&self) -> &str {
+        self.0["type"].as_str().and_then(|kind| kind.rsplit('.').next()).unwrap_or_default()
+    }
+
+    /// A member of `data`, such as `connection/dstPort`, as text. Empty if there is none.
+    pub fn text(&self, path: &str) -> String {
+        match self.0["data"].pointer(&format!("/{path}")) {
+            Some(Value::String(text)) => text.clone(),
+            other => other.map(Value::to_string).unwrap_or_default(),
+        }
+    }
+
+    pub fn number(&self, path: &str) -> u64 {
+        self.text(path).parse().unwrap_or_default()
+    }
+
+    /// The members at these paths that exist, joined by spaces.
+    pub fn fields(&self, paths: &str) -> String {
+        paths
+            .split(' ')
+            .map(|path| self.text(path))
+            .filter(|text| !text.is_empty())
+            .collect::<Vec<_>>()
+            .join(" ")
+    }
+}
+
+pub struct Events(pub Vec<Event>);
+
+impl Events {
+    /// A line that is still being written is left out.
+    pub fn read(path: &Path) -> Result<Self> {
+        let text = fs::read(path).unwrap_or_default();
+        let lines =
+            text.split_inclusive(|byte| *byte == b'\n').filter(|line| line.ends_with(b"\n"));
+        let event = |line: &[u8]| {
+            let mut value: Value = serde_json::from_slice(line)?;
+            Ok(Event(value.get_mut("event").map(Value::take).unwrap_or(value)))
+        };
+        lines.map(event).collect::<Result<_>>().map(Self)
+    }
+
+    pub fn of<'a>(&'a self, kind: &'a str) -> impl Iterator<Item = &'a Event> {
+        self.0.iter().filter(move |event| event.kind() == kind)
+    }
+
+    /// [`Event::fields`] of each event of a kind, in order.
+    pub fn list(&self, kind: &str, paths: &str) -> Vec<String> {
+        self.of(kind).map(|event| event.fields(paths)).collect()
+    }
+
+    /// Such as `undeclared tcp 198.51.100.1 443`, sorted.
+    pub fn verdicts(&self) -> Vec<String> {
+        let mut verdicts = self.list(
+            "verdict",
+            "verdict reason connection/proto connection/dstAddr connection/dstPort",
+        );
+        verdicts.sort();
+        verdicts
+    }
+
+    pub fn closed_flows(&self) -> impl Iterator<Item = &Event> {
+        self.of("flow").filter(|flow| flow.text("state") == "closed")
+    }
+}
+
+pub struct Agent {
+    pub folder: PathBuf,
+    pub process: Process,
+    address: String,
+}
+
+/// The agent's command, free of any signing variables of whoever runs the tests.
+pub fn crosswitness() -> Result<Command> {
+    let mut command = Command::new(program("crosswitness")?);
+    for (name, _) in
+        std::env::vars().filter(|(name, _)| name.starts_with("CELLOS_") || name == "RUST_LOG")
+    {
+        command.env_remove(name);
+    }
+    Ok(command)
+}
+
+impl Agent {
+    /// Writes a configuration in which the agent touches only what `tables` lists. They may set
+    /// any table but `http`, `sink` and those that they start with again.
+    pub fn configure(folder: &Path, tables: &str) -> Result<()> {
+        let mut text = String::from("state_dir = \"state\"\n\n[http]\nlisten = \"127.0.0.1:0\"\n");
+        for (table, keys) in [
+            ("[discovery]", "enabled = false"),
+            ("[witness]", "host_wide = false"),
+            ("[[sink]]", "type = \"file\"\npath = \"events.jsonl\""),
+        ] {
+            if !tables.contains(table) {
+                text += &format!("\n{table}\n{keys}\n");
+            }
+        }
+        Ok(fs::write(folder.join("agent.toml"), format!("{text}\n{tables}\n"))?)
+    }
+
+    /// Configures and starts an agent, and waits until it is ready.
+    pub fn start(folder: &Path, tables: &str) -> Result<Self> {
+        Self::configure(folder, tables)?;
+        Self::spawn(folder, &[])?.ready()
+    }
+
+    /// Starts an agent on the configuration that is there.
+    pub fn spawn(folder: &Path, variables: &[(&str, &str)]) -> Result<Self> {
+        let mut command = crosswitness()?;
+        command
+            .args(["run", "--config"])
+            .arg(folder.join("agent.toml"))
+            .envs(variables.iter().copied());
+        command
+            .stdout(File::create(folder.join("stdout"))?)
+            .stderr(File::create(folder.join("agent.log"))?);
+        let mut agent = Self {
+            folder: folder.into(),
+            process: Process::spawn(&mut command)?,
+            address: String::new(),
+        };
+        agent.address = wait_for("the agent to listen", PATIENCE, || {
+            if let Some(status) = agent.process.0.try_wait()? {
+                bail!("the agent exited ({status}): {}", agent.log());
+            }
+            Ok(agent
+                .log()
+                .split_once("http://")
+                .and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned())))
+        })?;
+        Ok(agent)
+    }
+
+    pub fn ready(self) -> Result<Self> {
+        let ready =
+            wait_for("/readyz", PATIENCE, || Ok((self.get("/readyz")?.0 == 200).then_some(())));
+        ready.with_context(|| self.log())?;
+        Ok(self)
+    }
+
+    /// The status and the body.
+    pub fn get(&self, path: &str) -> Result<(u16, String)> {
+        let (mut stream, mut reply) = (TcpStream::connect(&self.address)?, String::new());
+        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+        stream.read_to_string(&mut reply)?;
+        let (head, body) = reply.split_once("\r\n\r\n").context("no HTTP reply")?;
+        Ok((head.split(' ').nth(1).unwrap_or_default().parse()?, body.into()))
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.join("agent.log")).unwrap_or_default()
+    }
+
+    pub fn events(&self) -> Result<Events> {
+        Events::read(&self.folder.join("events.jsonl"))
+    }
+
+    pub fn wait_until(&self, what: &str, done: impl Fn(&Events) -> bool) -> Result<Events> {
+        let events = wait_for(what, PATIENCE, || Ok(Some(self.events()?).filter(&done)));
+        events.with_context(|| {
+            let verdicts = self.events().map(|events| events.verdicts()).unwrap_or_default();
+            format!("verdicts so far: {:#?}\n{}", &verdicts[..verdicts.len().min(40)], self.log())
+        })
+    }
+
+    /// Waits for at least `count` events of a kind.
+    pub fn wait(&self, count: usize, kind: &str) -> Result<Events> {
+        self.wait_until(&format!("{count} {kind} events"), |events| {
+            events.of(kind).count() >= count
+        })
+    }
+
+    /// Stops it with SIGTERM, which must succeed, and returns all that it wrote.
+    pub fn stop(mut self) -> Result<Events> {
+        self.process.signal(Signal::TERM)?;
+        let status = wait_for("the agent to stop", PATIENCE, || Ok(self.process.0.try_wait()?))?;
+        ensure!(status.success(), "the agent stopped with {status}: {}", self.log());
+        self.events()
+    }
+}
+
+/// Runs another of the agent's commands in `folder`.
+pub fn cli(folder: &Path, arguments: &str) -> Result<Output> {
+    Ok(crosswitness()?.args(arguments.split_whitespace()).current_dir(folder).output()?)
+}
+
+/// Fails unless the folder's `events.jsonl` verifies.
+pub fn verify(folder: &Path) -> Result<()> {
+    let Output { status, stdout, stderr } =
+        cli(folder, "verify --keys state/verify-keys.json events.jsonl")?;
+    ensure!(
+        status.success(),
+        "{}{}",
+        String::from_utf8_lossy(&stdout),
+        String::from_utf8_lossy(&stderr)
+    );
+    Ok(())
+}

@@ -1,0 +1,153 @@
+//! Real Linux guests under QEMU, with the real guest program.
+
+use std::{
+    collections::BTreeMap,
+    io::{Read, Write},
+    net::{TcpStream, UdpSocket},
+};
+
+use crosswitness_lab::{
+    agent::cli,
+    command, demo,
+    image::Image,
+    program,
+    qemu::{Guest, Network},
+};
+
+use super::*;
+
+fn count(items: impl IntoIterator<Item = String>) -> Vec<String> {
+    let mut counts = BTreeMap::<String, u32>::new();
+    items.into_iter().for_each(|item| *counts.entry(item).or_default() += 1);
+    counts.into_iter().map(|(item, count)| format!("{count} {item}")).collect()
+}
+
+#[test]
+fn a_lying_guest_is_caught_on_both_kernels() {
+    for series in ["6.12", "6.1"] {
+        let folder = TempDir::new().unwrap();
+        let events = demo::run(series, folder.path(), |_| {}).unwrap();
+        let fields = "verdict connection/proto connection/dstAddr connection/dstPort declaredConnection/dstAddr process/comm context";
+        let expected = [
+            "corroborated udp 198.51.100.53 53 nslookup",
+            "corroborated tcp 198.51.100.80 80 wget",
+            "corroborated tcp 2001:db8:1::7 80 wget",
+            "corroborated icmp 198.51.100.7 ping",
+            "undeclared tcp 203.0.113.66 4444",
+            "unwitnessed tcp 198.51.100.20 443 backup",
+            "contradicted tcp 203.0.113.99 443 198.51.100.30 updater",
+            r#"undeclared tcp 203.0.113.7 80 ["guest_disconnected"]"#,
+        ];
+        assert_same(events.list("verdict", fields), &expected);
+        let wget =
+            events.of("verdict").find(|verdict| verdict.text("process/comm") == "wget").unwrap();
+        assert_eq!(wget.fields("process/exe process/ancestry/1/pid"), "/bin/busybox 1");
+        assert!(
+            events
+                .list("net_closed", "guest/dstAddr guest/rxBytes")
+                .contains(&"198.51.100.80 20042".into())
+        );
+        verify(folder.path()).unwrap();
+        assert_eq!(cli(folder.path(), "compare events.jsonl").unwrap().status.code(), Some(1));
+    }
+}
+
+#[test]
+fn an_honest_guest_with_500_mixed_connections_is_never_accused() {
+    let (network, folder) = (Network::new().unwrap(), TempDir::new().unwrap());
+    let mut image = Image::new("6.12").unwrap();
+    image.add_modules("bridge veth nft_chain_nat nft_masq").unwrap();
+    image.add_tools("ip nft").unwrap();
+    let agent =
+        Agent::start(folder.path(), &format!("{}expect = ['net']", network.vm_entry("honest")))
+            .unwrap();
+    let mut guest =
+        Guest::boot(&image, include_str!("../../guest/honest.sh"), &network, folder.path())
+            .unwrap();
+    guest.reach("inbound", 600).unwrap();
+    let visit = || {
+        for to in ["192.0.2.2", "2001:db8::2"].repeat(10) {
+            let mut stream = TcpStream::connect((to, 8080))?;
+            stream.write_all(b"GET /resolv.conf HTTP/1.0\r\n\r\n")?;
+            assert!(stream.read_to_end(&mut Vec::new())? > 0);
+            assert!(TcpStream::connect((to, 9)).is_err());
+            UdpSocket::bind("[::]:0")?.send_to(b"anyone?", (to, 9))?;
+        }
+        Ok(command("busybox ping -c 2 -i 0.2 192.0.2.2").output()?)
+    };
+    assert!(network.netns.enter(visit).unwrap().status.success());
+    guest.resume().unwrap();
+    println!("{}", guest.finish(300).unwrap());
+
+    let events = stop(agent);
+    let verdicts = events.list(
+        "verdict",
+        "verdict connection/proto connection/dstAddr connection/dstPort process/comm",
+    );
+    let expected = [
+        "120 corroborated tcp 198.51.100.80 80 wget",
+        "50 corroborated tcp 2001:db8:1::7 80 wget",
+        "60 corroborated udp 198.51.100.53 53 nslookup",
+        "40 corroborated icmp 198.51.100.7 ping",
+        "20 corroborated icmpv6 2001:db8:1::7 ping",
+        "40 corroborated tcp 198.51.100.80 81 nc",
+        "5 corroborated tcp 203.0.113.200 80 nc",
+        "85 corroborated udp 198.51.100.7 7 workload",
+        "25 corroborated udp 2001:db8:1::7 7 workload",
+        "62 corroborated tcp 198.51.100.8 7 workload",
+        "1 corroborated tcp 198.51.100.81 80 wget",
+        "10 corroborated tcp 198.51.100.82 80 wget",
+        "1 corroborated udp 198.51.100.53 7 workload",
+        "2 corroborated udp 198.51.100.7 53 workload",
+        "1 corroborated tcp 198.51.100.9 7 workload",
+        // The kernel's "port unreachable" answers.
+        "1 corroborated icmp 192.0.2.1",
+        "1 corroborated icmpv6 2001:db8::1",
+    ];
+    assert_same(count(verdicts), &expected);
+    assert!(
+        events
+            .list("net_closed", "guest/txBytes guest/rxBytes")
+            .iter()
+            .any(|sizes| sizes.split(' ').all(|n| n.len() == 7))
+    );
+    assert_eq!(events.of("loss").count(), 0);
+    // Even the shortest-lived process is declared.
+    assert_eq!(
+        events
+            .list("process_exited", "guest/guestComm")
+            .iter()
+            .filter(|comm| *comm == "wget")
+            .count(),
+        181
+    );
+    assert_eq!(cli(folder.path(), "compare events.jsonl").unwrap().status.code(), Some(0));
+}
+
+#[test]
+fn a_guest_that_cannot_load_ebpf_polls_and_promises_nothing() {
+    let (network, folder) = (Network::new().unwrap(), TempDir::new().unwrap());
+    let agent = Agent::start(folder.path(), &network.vm_entry("polled")).unwrap();
+    let script = "network_up
+        echo 'nobody:x:99:99::/:/bin/sh' >/etc/passwd
+        su nobody -c '/usr/bin/crosswitness-guest --detach'
+        su nobody -c '/usr/bin/workload idle tcp 198.51.100.9:7 3'
+        workload udp 198.51.100.7:7 1 10";
+    let console = Guest::boot(&Image::new("6.1").unwrap(), script, &network, folder.path())
+        .unwrap()
+        .finish(300)
+        .unwrap();
+    assert!(console.contains("polling for connections, and not promising them"), "{console}");
+    let events = stop(agent);
+    assert_eq!(events.list("agent_hello", "guest/declares"), ["[]"]);
+    assert_eq!(
+        events.list("verdict", "verdict reason connection/proto process/comm"),
+        ["corroborated tcp workload", "unverifiable not_expected udp"]
+    );
+}
+
+#[test]
+fn the_guest_program_is_one_static_binary() {
+    let report = command("ldd").arg(program("crosswitness-guest").unwrap()).output().unwrap();
+    assert!(String::from_utf8(report.stdout).unwrap().contains("statically linked"));
+}
