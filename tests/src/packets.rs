@@ -52,7 +52,9 @@ pub fn udp(src_port: u16, to: &str, dst_port: u16, payload: &[u8]) -> Vec<u8> {
 /// Any IP protocol. The payload starts with that protocol's header.
 pub fn datagram(to: &str, proto: u8, payload: &[u8]) -> Vec<u8> {
     let mut frame = Vec::new();
-    ip(to).write(&mut frame, proto.into(), payload).expect("it fits");
+    // etherparse would want to write an extension header itself, so the number is put in after.
+    ip(to).write(&mut frame, etherparse::IpNumber(253), payload).expect("it fits");
+    frame[if address(to).is_ipv4() { 23 } else { 20 }] = proto;
     frame
 }
 

@@ -18,7 +18,7 @@ use clap::{Parser, Subcommand};
 /// Declares this guest's processes and connections to its host, over vsock.
 #[derive(Parser)]
 #[command(version, args_conflicts_with_subcommands = true)]
-struct Arguments {
+struct CommandLine {
     #[command(subcommand)]
     command: Option<Command>,
     #[command(flatten)]
@@ -34,7 +34,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let arguments = CommandLine::parse();
     let outcome = match arguments.command.unwrap_or(Command::Run(arguments.run)) {
         Command::Run(arguments) => declarer::run(&arguments),
         Command::Declare(arguments) => declare::run(&arguments),

@@ -26,6 +26,7 @@ fn guest(arguments: &str, socket: &Path) -> Command {
 }
 
 fn frames(listener: &UnixListener) -> impl Iterator<Item = Frame> + use<> {
+    socket2::SockRef::from(listener).set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     let mut stream: UnixStream = listener.accept().unwrap().0;
     stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
     std::iter::from_fn(move || {

@@ -40,12 +40,13 @@ fn no_shape_of_packet_goes_unwitnessed_or_unjudged() {
     options.splice(34..34, [1; 8]);
     (options[14], options[17]) = (0x47, options[17] + 8);
     vm.send(options);
+    let inner = syn(1, v6, 6);
     let chain = [
         &[60, 0, 1, 4, 0, 0, 0, 0][..],
         &[43, 1, 1, 12],
         &[0; 12],
         &[6, 0, 4, 0, 0, 0, 0, 0],
-        transport(&syn(1, v6, 6)),
+        transport(&inner),
     ];
     vm.send(datagram(v6, 0, &chain.concat()));
     fragments(&udp(1, to, 7, &[0; 40]), 1).into_iter().for_each(|fragment| vm.send(fragment));
