@@ -129,7 +129,15 @@ pub struct FlowEntry {
     pub share: u8,
     /// Set when the ring had no room for the opening, so user space must find it by scanning.
     pub unannounced: u8,
-    pub padding: [u8; 4],
+    /// Where the guest's TLS ClientHello ends in its stream, or one of [`hello`].
+    pub hello: u16,
+    pub padding: [u8; 2],
+}
+
+/// Values of [`FlowEntry::hello`].
+pub mod hello {
+    pub const UNKNOWN: u16 = 0;
+    pub const OVER: u16 = 1;
 }
 
 impl FlowEntry {
@@ -171,16 +179,32 @@ pub mod record {
     pub const ENDED: u32 = 1;
     /// A new connection took over the key; these are the old one's final counts.
     pub const REPLACED: u32 = 2;
+    /// A [`super::PayloadHeader`] and some bytes, in place of a [`super::FlowRecord`].
+    pub const PAYLOAD: u32 = 3;
 }
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Pod, Zeroable)]
 pub struct FlowRecord {
-    pub key: FlowKey,
-    pub entry: FlowEntry,
     pub kind: u32,
     /// The share that this record was charged to.
     pub share: u32,
+    pub key: FlowKey,
+    pub entry: FlowEntry,
+}
+
+/// The most bytes that one payload record holds, and the longest ClientHello that is followed.
+pub const MAX_PAYLOAD_BYTES: usize = 16_384;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct PayloadHeader {
+    pub kind: u32,
+    /// TCP's number of the first byte.
+    pub seq: u32,
+    pub key: FlowKey,
+    pub opened_ns: u64,
+    pub from_guest: u64,
 }
 
 /// Bits of [`LinkControl::segments`]: bursts that the kernel cuts up after our egress hook.
@@ -238,6 +262,10 @@ pub struct LinkControl {
     pub flow_allowance: [u64; 2],
     /// The value that [`LinkTally::records`] may reach, by share.
     pub record_allowance: [u64; 2],
+    /// The value that [`LinkTally::payload_bytes`] may reach. 0 asks for no payloads.
+    pub payload_allowance: u64,
+    /// How much of [`LinkTally::lost`] has been reported, kept here for the next agent.
+    pub reported: [u64; 3],
     pub segments: u32,
     pub padding: u32,
 }
@@ -248,13 +276,6 @@ pub mod loss {
     pub const INBOUND_QUOTA: usize = super::share::INBOUND;
     /// The table or ring that all links share was full.
     pub const HOST: usize = 2;
-}
-
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
-pub struct Lost {
-    pub packets: u64,
-    pub bytes: u64,
 }
 
 /// What one link's programs tell user space. Only the kernel writes it.
@@ -270,5 +291,7 @@ pub struct LinkTally {
     /// When the guest last sent anything, to hold against the device's own counters.
     pub last_sent_ns: u64,
     /// Packets that are in no flow's counts.
-    pub lost: [Lost; 3],
+    pub lost: [u64; 3],
+    pub payload_bytes: u64,
+    pub payloads_lost: u64,
 }

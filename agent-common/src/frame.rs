@@ -38,6 +38,9 @@ pub struct Frame {
 
     #[serde(skip_serializing_if = "Option::is_none")]
     pub declares: Option<Vec<String>>,
+    /// Takes `vsock` out of a promise of `net`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub omits_vsock: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub heartbeat_ms: Option<u64>,
     /// How many declarations the guest has lost since its program started.

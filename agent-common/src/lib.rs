@@ -12,3 +12,4 @@ pub mod packet;
 pub mod process;
 #[cfg(feature = "frames")]
 pub mod proto;
+pub mod vmm;

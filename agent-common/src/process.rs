@@ -81,3 +81,11 @@ pub struct Owner {
     pub task: Task,
     pub padding: u32,
 }
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Pod, Zeroable)]
+pub struct VsockConnect {
+    pub task: Task,
+    pub src_port: u32,
+    pub dst_port: u32,
+}

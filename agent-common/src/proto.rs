@@ -9,9 +9,10 @@ pub enum Proto {
     Ip(u8),
     /// A frame that is not IP, by EtherType; 0 stands for 802.3.
     Ether(u16),
+    Vsock,
 }
 
-const NAMES: [(&str, Proto); 14] = [
+const NAMES: [(&str, Proto); 15] = [
     ("tcp", Proto::TCP),
     ("udp", Proto::UDP),
     ("icmp", Proto::Ip(ICMP)),
@@ -25,6 +26,7 @@ const NAMES: [(&str, Proto); 14] = [
     ("ah", Proto::Ip(51)),
     ("sctp", Proto::Ip(SCTP)),
     ("udplite", Proto::Ip(UDPLITE)),
+    ("vsock", Proto::Vsock),
     ("arp", Proto::Ether(0x0806)),
 ];
 
@@ -38,16 +40,16 @@ impl Proto {
 
     /// Whether a connection of this protocol has a destination port.
     pub fn has_ports(self) -> bool {
-        matches!(self, Self::Ip(TCP | UDP | UDPLITE | SCTP | DCCP))
+        matches!(self, Self::Ip(TCP | UDP | UDPLITE | SCTP | DCCP) | Self::Vsock)
     }
 }
 
 impl fmt::Display for Proto {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (NAMES.iter().find(|(_, proto)| proto == self), self) {
-            (Some((name, _)), _) => f.write_str(name),
             (None, Self::Ip(number)) => write!(f, "ip:{number}"),
             (None, Self::Ether(kind)) => write!(f, "ether:{kind:#06x}"),
+            (named, _) => f.write_str(named.map_or("", |(name, _)| name)),
         }
     }
 }

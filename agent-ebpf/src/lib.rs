@@ -2,13 +2,17 @@
 #![no_std]
 #![feature(asm_experimental_arch)]
 
+pub mod budget;
+
 use core::mem::MaybeUninit;
 
 use aya_ebpf::{
+    EbpfContext,
     bindings::__sk_buff,
     helpers::{bpf_get_current_comm, bpf_get_current_pid_tgid, generated::bpf_skb_load_bytes},
+    programs::TracePointContext,
 };
-use crosswitness_common::{packet::Bytes, process::Task};
+use crosswitness_common::{packet::Bytes, process::Task, vmm::VsockOffsets};
 
 /// Hands the packet to the next program or filter. 0 would skip them, and cut off VMs that are
 /// connected through a mirred filter.
@@ -43,6 +47,41 @@ pub fn add(counter: &mut u64, amount: u64) {
 pub fn current_task() -> Task {
     let pid = (bpf_get_current_pid_tgid() >> 32) as u32;
     Task { pid, comm: bpf_get_current_comm().unwrap_or_default() }
+}
+
+/// The address of a tracepoint's `__data_loc` text, or null. The field's low half is its offset.
+#[inline(always)]
+pub fn dynamic_text(context: &TracePointContext, field: u32) -> *const u8 {
+    // SAFETY: a read at a wrong offset fails or gives a wrong number; it cannot fault.
+    let location = unsafe { context.read_at::<u32>(field as usize) };
+    location.map_or(0, |location| context.as_ptr() as usize + (location & 0xffff) as usize)
+        as *const u8
+}
+
+pub struct VsockHeader {
+    pub src_cid: u32,
+    pub src_port: u32,
+    pub dst_cid: u32,
+    pub dst_port: u32,
+    pub len: u32,
+    pub op: u16,
+}
+
+impl VsockHeader {
+    #[inline(always)]
+    pub fn read(context: &TracePointContext, at: &VsockOffsets) -> Option<Self> {
+        // SAFETY: a read at a wrong offset fails or gives a wrong number; it cannot fault.
+        let word = |offset: u32| unsafe { context.read_at::<u32>(offset as usize) }.ok();
+        Some(Self {
+            src_cid: word(at.src_cid)?,
+            src_port: word(at.src_port)?,
+            dst_cid: word(at.dst_cid)?,
+            dst_port: word(at.dst_port)?,
+            len: word(at.len)?,
+            // SAFETY: as above.
+            op: unsafe { context.read_at(at.op as usize) }.ok()?,
+        })
+    }
 }
 
 /// A packet, read through the helper because the sender decides how much of it is linear.

@@ -113,7 +113,7 @@ impl Agent {
         let mut text = String::from("state_dir = \"state\"\n\n[http]\nlisten = \"127.0.0.1:0\"\n");
         for (table, keys) in [
             ("[discovery]", "enabled = false"),
-            ("[witness]", "host_wide = false"),
+            ("[witness]", "host_wide = false\npins = false"),
             ("[[sink]]", "type = \"file\"\npath = \"events.jsonl\""),
         ] {
             if !tables.contains(table) {

@@ -19,8 +19,9 @@ pub(crate) struct Setup {
 }
 
 impl Setup {
-    /// The compiler and linker for the kernel programs.
+    /// What the agent links to, and the compiler and linker for the kernel programs.
     pub(crate) fn ebpf(&mut self) -> Result<()> {
+        self.install(&["libmnl-dev", "libnftnl-dev", "pkgconf"])?;
         let nightly = toolchain::has_nightly();
         if !nightly && !toolchain::debian_rust().is_dir() {
             // Debian's compiler and bpf-linker both need LLVM's libraries.
@@ -74,7 +75,7 @@ impl Setup {
 
     /// What the tests compare us with, and what they build networks from.
     pub(crate) fn tests(&mut self) -> Result<()> {
-        self.install(&["tcpdump", "nftables"])
+        self.install(&["tcpdump", "nftables", "python3-cryptography", "zstd"])
     }
 
     fn install(&mut self, packages: &[&str]) -> Result<()> {

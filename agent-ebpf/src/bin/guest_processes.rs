@@ -10,7 +10,7 @@ use aya_ebpf::{
     programs::TracePointContext,
 };
 use crosswitness_common::process::{ProcessOffsets, ProcessRecord, change};
-use crosswitness_ebpf::{add, current_task};
+use crosswitness_ebpf::{add, current_task, dynamic_text};
 
 crosswitness_ebpf::object!();
 
@@ -44,11 +44,7 @@ fn task_newtask(context: TracePointContext) -> u32 {
 #[tracepoint]
 fn sched_process_exec(context: TracePointContext) -> u32 {
     let Some(offsets) = OFFSETS.get(0) else { return 0 };
-    // SAFETY: as above. The low half of the field is the text's offset in the record.
-    if let Ok(location) = unsafe { context.read_at::<u32>(offsets.exec_filename as usize) } {
-        let path = context.as_ptr() as usize + (location & 0xffff) as usize;
-        report(change::EXEC, 0, Some(path as *const u8));
-    }
+    report(change::EXEC, 0, Some(dynamic_text(&context, offsets.exec_filename)));
     0
 }
 

@@ -229,3 +229,9 @@ pub(crate) fn close_object(out: &mut Vec<u8>) {
     out.pop_if(|last| *last == b',');
     out.push(b'}');
 }
+
+/// Reads an event's `time`.
+pub fn parse_time(text: &str) -> Option<SystemTime> {
+    let millis = text.parse::<jiff::Timestamp>().ok()?.as_millisecond();
+    UNIX_EPOCH.checked_add(std::time::Duration::from_millis(millis.try_into().ok()?))
+}

@@ -49,6 +49,50 @@ pub struct Run {
     pub run: String,
 }
 
+/// What an event changes in what is remembered of its run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    None,
+    Silenced,
+    /// The guest has promised to declare its connections; `true` if over vsock too.
+    Promised(bool),
+    /// The run is over, and can be forgotten.
+    Ended,
+}
+
+impl Effect {
+    fn of(line: &Line) -> Self {
+        #[derive(Default, Deserialize)]
+        #[serde(default, rename_all = "camelCase")]
+        struct Hello {
+            declares: Vec<String>,
+            omits_vsock: bool,
+            probe_source: String,
+        }
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct Members {
+            reason: String,
+            guest: Hello,
+        }
+        let members = || line.data::<Members>().unwrap_or_default();
+        match &*line.event_type {
+            kind if Kind::AgentSilenced.is(kind) => Self::Silenced,
+            kind if Kind::Summary.is(kind) && members().reason != AGENT_STOPPED => Self::Ended,
+            kind if kind.ends_with(".guest.agent_hello") => match members().guest {
+                hello
+                    if hello.probe_source == "agent.hello"
+                        && hello.declares.iter().any(|what| what == "net") =>
+                {
+                    Self::Promised(!hello.omits_vsock)
+                }
+                _ => Self::None,
+            },
+            _ => Self::None,
+        }
+    }
+}
+
 /// An event before it has a place in the stream.
 #[derive(Clone, Debug)]
 pub struct Draft {
@@ -56,8 +100,7 @@ pub struct Draft {
     pub kind: Kind,
     pub time: String,
     pub run: Option<Arc<Run>>,
-    /// The run is over, and its count can be forgotten.
-    pub ends_run: bool,
+    pub effect: Effect,
     pub data: Data,
 }
 
@@ -65,7 +108,7 @@ impl Draft {
     /// An event about no VM, timed now.
     pub fn new(kind: Kind, data: Data) -> Self {
         let time = kind.time(std::time::SystemTime::now());
-        Self { id: EventId::random(), kind, time, run: None, ends_run: false, data }
+        Self { id: EventId::random(), kind, time, run: None, effect: Effect::None, data }
     }
 }
 
@@ -75,6 +118,8 @@ pub struct RunState {
     pub last_seq: u64,
     /// `agent_silenced` has fired.
     pub silenced: bool,
+    /// As in [`Effect::Promised`].
+    pub promised: Option<bool>,
 }
 
 /// All that a sealer knows just after a checkpoint.
@@ -141,7 +186,7 @@ impl Sealer {
             let events = self.head.runs.get(run).map_or(0, |state| state.events) + 1;
             let total = (draft.kind == Kind::Summary).then_some(events);
             draft.data = draft.data.with("runSeq", events).with_some("total", total);
-            self.count(run, events, draft.kind == Kind::AgentSilenced, draft.ends_run);
+            self.count(run, events, draft.effect);
         }
         let class = draft.kind.class();
         let line = self.write(draft, out);
@@ -167,14 +212,7 @@ impl Sealer {
         if let (Some(vm), Some(run), Some(events)) =
             (position.vm(), position.run(), position.run_seq)
         {
-            #[derive(Deserialize)]
-            struct Summary {
-                reason: String,
-            }
-            let ends = Kind::Summary.is(&line.event_type)
-                && line.data().is_ok_and(|summary: Summary| summary.reason != AGENT_STOPPED);
-            let run = Arc::new(Run { vm: vm.into(), run: run.into() });
-            self.count(&run, events, Kind::AgentSilenced.is(&line.event_type), ends);
+            self.count(&Arc::new(Run { vm: vm.into(), run: run.into() }), events, Effect::of(line));
         }
         let hash = merkle::hash(line.bytes.as_bytes());
         if Kind::Checkpoint.is(&line.event_type) {
@@ -196,15 +234,18 @@ impl Sealer {
         }
     }
 
-    fn count(&mut self, run: &Arc<Run>, events: u64, silenced: bool, ends: bool) {
+    fn count(&mut self, run: &Arc<Run>, events: u64, effect: Effect) {
         let runs = &mut self.head.runs;
-        if ends {
+        if effect == Effect::Ended {
             runs.remove(run);
             return;
         }
         let state = runs.entry(run.clone()).or_default();
-        *state =
-            RunState { events, last_seq: self.head.next_seq, silenced: state.silenced | silenced };
+        (state.events, state.last_seq) = (events, self.head.next_seq);
+        state.silenced |= effect == Effect::Silenced;
+        if let Effect::Promised(vsock) = effect {
+            state.promised = state.promised.max(Some(vsock));
+        }
         if runs.len() > MAX_RUNS {
             let oldest = runs.values().map(|state| state.last_seq).min();
             runs.retain(|_, state| Some(state.last_seq) != oldest);

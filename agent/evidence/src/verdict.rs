@@ -129,6 +129,17 @@ pub struct ByteChecks {
     pub tx: Option<ByteCheck>,
 }
 
+/// Names for a connection's destination.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Names {
+    /// The question that a resolver answered with this address.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dns: Option<String>,
+    /// What the guest itself put in its TLS ClientHello.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sni: Option<String>,
+}
+
 /// `Id` is how events are cited.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -144,6 +155,7 @@ pub struct Judgement<Id> {
     #[serde(default = "Vec::new")]
     pub witnessed: Vec<Id>,
     pub process: Option<Arc<Process>>,
+    pub names: Option<Names>,
     #[serde(default)]
     pub context: Vec<Context>,
     /// Only on a second verdict, about the connection's closing counts.
@@ -160,6 +172,7 @@ impl<Id: Serialize> Judgement<Id> {
             declared: Vec::new(),
             witnessed: Vec::new(),
             process: None,
+            names: None,
             context: Vec::new(),
             bytes: None,
         }
@@ -179,6 +192,7 @@ impl<Id: Serialize> Judgement<Id> {
             .with("witnessed", &self.witnessed)
             .with_some("process", self.process.as_ref())
             .with_some("context", Some(&self.context).filter(|context| !context.is_empty()))
+            .with_some("names", self.names.as_ref())
             .with_some("bytes", self.bytes)
     }
 }

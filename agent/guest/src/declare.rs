@@ -18,15 +18,15 @@ pub(crate) struct Arguments {
     /// What is declared, such as net.closed or process.spawned
     #[arg(long, value_name = "NAME", default_value = source::CONNECT)]
     source: String,
-    /// tcp, udp, icmp, ...
+    /// tcp, udp, icmp, vsock, ...
     #[arg(long, default_value = "tcp")]
     proto: Proto,
     /// The destination's IPv4 or IPv6 address
     #[arg(long, value_name = "ADDRESS")]
     dst_addr: Option<IpAddr>,
     /// The destination's port
-    #[arg(long, value_name = "PORT", requires = "dst_addr")]
-    dst_port: Option<u16>,
+    #[arg(long, value_name = "PORT")]
+    dst_port: Option<u32>,
     /// The guest's port, or a ping's identifier
     #[arg(long, value_name = "PORT", requires = "dst_addr")]
     src_port: Option<u16>,
@@ -48,9 +48,14 @@ pub(crate) struct Arguments {
 
 pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     let Arguments { source, proto, dst_addr, dst_port, destination, .. } = arguments;
-    if [source::CONNECT, source::CLOSED].contains(&&**source) {
-        ensure!(dst_addr.is_some(), "{source} needs --dst-addr");
+    let about_network = [source::CONNECT, source::CLOSED].contains(&&**source);
+    if about_network {
+        ensure!(dst_addr.is_some() || !matches!(proto, Proto::Ip(_)), "{source} needs --dst-addr");
         ensure!(dst_port.is_some() || !proto.has_ports(), "{proto} needs --dst-port");
+        ensure!(
+            *proto == Proto::Vsock || *dst_port <= Some(65_535),
+            "a {proto} port is at most 65535"
+        );
     }
     let pid = arguments.pid.unwrap_or_else(std::os::unix::process::parent_id);
     let comm = arguments
@@ -58,9 +63,9 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
         .clone()
         .or_else(|| Some(procfs::process::Process::new(pid as i32).ok()?.stat().ok()?.comm));
     let frame = Frame {
-        proto: dst_addr.map(|_| proto.to_string()),
+        proto: about_network.then(|| proto.to_string()),
         dst_addr: dst_addr.map(|address| address.to_string()),
-        dst_port: dst_port.map(u32::from),
+        dst_port: *dst_port,
         src_port: arguments.src_port.map(u32::from),
         tx_bytes: arguments.tx_bytes,
         rx_bytes: arguments.rx_bytes,

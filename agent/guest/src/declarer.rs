@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use crosswitness_common::frame::{Frame, NET, source};
-use crosswitness_kernel::monotonic;
+use crosswitness_kernel::{brief, monotonic};
 use rustix::event::{PollFd, Timespec};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -23,6 +23,7 @@ use crate::{
     processes::Processes,
     say,
     uplink::{Destination, Uplink},
+    vsock::Vsock,
 };
 
 const NAME: &str = "crosswitness-guest";
@@ -61,6 +62,7 @@ enum Connections {
 
 struct Declarer {
     connections: Connections,
+    vsock: Option<Vsock>,
     processes: Processes,
     outbox: Outbox,
     uplink: Uplink,
@@ -121,7 +123,12 @@ impl Declarer {
         let traced = (!arguments.poll)
             .then(|| Network::attach(&arguments.interface).inspect_err(complain).ok())
             .flatten();
+        let complain = |error: &anyhow::Error| {
+            say(&format!("not declaring vsock connections: {}", brief(error)))
+        };
+        let vsock = traced.as_ref().and_then(|_| Vsock::attach().inspect_err(complain).ok());
         let hello = Frame {
+            omits_vsock: (traced.is_some() && vsock.is_none()).then_some(true),
             declares: Some(traced.iter().map(|_| NET.into()).collect()),
             heartbeat_ms: Some(arguments.heartbeat_ms),
             ..crate::frame(source::HELLO, std::process::id(), NAME)
@@ -133,6 +140,7 @@ impl Declarer {
                 Some(network) => Connections::Traced(network.into()),
                 None => Connections::Polled(PolledNetwork::new(&arguments.interface)),
             },
+            vsock,
             processes,
             outbox,
             uplink: Uplink::new(arguments.destination.clone(), hello, monotonic() + HELLO_DELAY),
@@ -150,11 +158,14 @@ impl Declarer {
             self.next_poll = now + POLL;
         }
         // Connections are read first and declared last, so that their processes come before them.
-        let connections = match &mut self.connections {
+        let mut connections = match &mut self.connections {
             Connections::Traced(network) => network.collect(now, &mut self.outbox)?,
             Connections::Polled(network) if polls => network.collect(),
             Connections::Polled(_) => Vec::new(),
         };
+        if let Some(vsock) = &mut self.vsock {
+            connections.extend(vsock.collect(&mut self.outbox)?);
+        }
         self.processes.collect(now, &mut self.outbox)?;
         if polls && !self.processes.is_traced() {
             self.processes.scan(&mut self.outbox);
@@ -192,6 +203,7 @@ impl Declarer {
     fn wait(&self) {
         let mut interest: Vec<PollFd> =
             self.uplink.interest().into_iter().chain(self.processes.interest()).collect();
+        interest.extend(self.vsock.iter().map(Vsock::interest));
         let mut polls = !self.processes.is_traced();
         match &self.connections {
             Connections::Traced(network) => interest.extend(network.interest()),
@@ -225,9 +237,4 @@ impl Declarer {
         }
         Ok(())
     }
-}
-
-/// The verifier's log can run to megabytes.
-fn brief(error: &anyhow::Error) -> String {
-    format!("{error:#}").lines().next().unwrap_or_default().chars().take(300).collect()
 }

@@ -10,6 +10,7 @@ mod owners;
 mod polled_network;
 mod processes;
 mod uplink;
+mod vsock;
 
 use std::process::ExitCode;
 

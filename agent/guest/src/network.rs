@@ -31,7 +31,7 @@ use rustix::{
 use crate::{interfaces, outbox::Outbox, owners::Owners, say};
 
 const SIZES: Sizes = Sizes { links: 1, flows: 1 << 17, ring_bytes: 256 << 10 };
-const QUOTA: Quota = Quota { flows: 1 << 16, records: u32::MAX as u64 };
+const QUOTA: Quota = Quota { flows: 1 << 16, records: u32::MAX as u64, payload_bytes: 0 };
 const LINK_CHANGES: u32 = 1;
 
 pub(crate) struct Network {
@@ -72,7 +72,7 @@ impl Network {
         SIZES.apply(&mut loader);
         let mut object = loader.map_max_entries("AYA_LOGS", 4096).load(objects::LINK)?;
         program::<SocketFilter>(&mut object, "packet_socket")?.load()?;
-        let (maps, records) = LinkMaps::take(&mut object)?;
+        let (maps, records) = LinkMaps::take(&mut object, SIZES)?;
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let netlink =
             rustix::net::socket_with(AddressFamily::NETLINK, SocketType::RAW, flags, None)?;
@@ -109,7 +109,7 @@ impl Network {
         }
         let mut changes = Vec::new();
         for record in &mut self.records {
-            self.flows.apply(&record, &mut changes);
+            self.flows.apply(record, &mut changes);
         }
         self.flows.poll(now, &mut changes)?;
         Ok(changes.into_iter().filter_map(|change| self.declare(change, outbox)).collect())
@@ -156,8 +156,8 @@ impl Network {
             Change::Closed(id, entry, _) => {
                 self.declared.remove(&id).map(|task| closing(&id.key, &entry, &task))
             }
-            Change::Lost { cause, lost, .. } if cause != loss::INBOUND_QUOTA => {
-                outbox.dropped += lost.packets;
+            Change::Lost { cause, packets, .. } if cause != loss::INBOUND_QUOTA => {
+                outbox.dropped += packets;
                 None
             }
             _ => None,

@@ -16,7 +16,7 @@ use crosswitness_common::{
     process::{ProcessOffsets, ProcessRecord, change},
 };
 use crosswitness_kernel::{
-    configure, loader, objects, take_map, text,
+    configure, drain, loader, objects, take_map, text,
     tracefs::{self, Format},
 };
 use rustix::event::{PollFd, PollFlags};
@@ -99,8 +99,7 @@ impl Processes {
 
     pub(crate) fn collect(&mut self, now: Duration, outbox: &mut Outbox) -> Result<()> {
         let Some(traced) = &mut self.tracepoints else { return Ok(()) };
-        let read = || traced.changes.next().map(|item| bytemuck::pod_read_unaligned(&item));
-        let records: Vec<ProcessRecord> = std::iter::from_fn(read).collect();
+        let records: Vec<ProcessRecord> = drain(&mut traced.changes);
         let dropped = traced.dropped.get(&0, 0)?;
         let lost = dropped - std::mem::replace(&mut traced.reported, dropped);
         records.iter().for_each(|record| self.apply(record, outbox));

@@ -1,39 +1,37 @@
 //! `crosswitness run`: starts the parts, and stops them in an order that loses nothing.
 
 use std::{
-    cell::OnceCell,
-    collections::BTreeMap,
     fs::{DirBuilder, File, TryLockError},
     os::unix::fs::DirBuilderExt,
     path::Path,
     rc::Rc,
-    sync::Arc,
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use crosswitness_evidence::{
     checkpoint::FORMAT,
     data::Data,
     event::Kind,
-    seal::{AGENT_STOPPED, Draft, Run, RunState, Signing},
+    seal::{Draft, Signing},
 };
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
-    sync::watch,
-    task::{JoinSet, LocalSet},
+    task::LocalSet,
 };
 
 use crate::{
+    channel,
     config::Config,
     files,
     http::{self, Readiness},
+    inventory::Inventory,
     log::{Log, Recorder},
     signing,
     sink::{self, Sink},
-    vm::{self, Orders},
-    witness::{self, netns::Namespaces, tap::TapWitness},
+    vm::aftermath::Aftermath,
+    witness::{self, Witnesses, netns::Namespaces},
 };
 
 /// How long the VMs, and then the log, may take over their last events.
@@ -45,15 +43,9 @@ pub(crate) struct Host {
     pub(crate) recorder: Recorder,
     pub(crate) readiness: Readiness,
     pub(crate) namespaces: Namespaces,
-    /// The runs that the last agent was still watching.
-    pub(crate) earlier_runs: BTreeMap<Arc<Run>, RunState>,
-    taps: OnceCell<Rc<TapWitness>>,
-}
-
-impl Host {
-    pub(crate) fn taps(&self) -> Result<&TapWitness> {
-        self.taps.get().map(Rc::as_ref).ok_or_else(|| anyhow!("the TAP witness is not loaded"))
-    }
+    pub(crate) witnesses: Witnesses,
+    pub(crate) vsock: channel::vsock::Listener,
+    pub(crate) aftermath: Aftermath,
 }
 
 pub(crate) fn run(config_path: &Path) -> Result<()> {
@@ -61,8 +53,16 @@ pub(crate) fn run(config_path: &Path) -> Result<()> {
     // Each VM takes a handful of descriptors, and each of its connections another.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    LocalSet::new().block_on(&runtime, serve(config, config_path))
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime
+        .enable_all()
+        .max_blocking_threads(16)
+        .thread_keep_alive(Duration::from_secs(1))
+        .build()?;
+    let outcome = LocalSet::new().block_on(&runtime, serve(config, config_path));
+    // A look at a VMM that is stuck must not keep us from exiting.
+    runtime.shutdown_background();
+    outcome
 }
 
 async fn serve(config: Config, config_path: &Path) -> Result<()> {
@@ -70,7 +70,7 @@ async fn serve(config: Config, config_path: &Path) -> Result<()> {
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     // logrotate's scripts send it. The file sink notices a rotation by itself.
     let _hangup = signal(SignalKind::hangup())?;
-    let needs_taps = config.vms.iter().any(|vm| !vm.taps.is_empty());
+    let needs_taps = config.discovery.enabled || config.vms.iter().any(|vm| !vm.taps.is_empty());
     if needs_taps {
         witness::check_privileges()?;
     }
@@ -83,10 +83,6 @@ async fn serve(config: Config, config_path: &Path) -> Result<()> {
     }
     readiness.set("agent", Some("starting".into()));
     http::serve(config.http.listen, readiness.clone()).await?;
-    let taps = OnceCell::new();
-    if needs_taps {
-        let _ = taps.set(TapWitness::load()?);
-    }
 
     let started = start_event(&signing, config_path);
     let exported = |stream: &str| sink::exported(&config.state_dir, stream);
@@ -96,40 +92,46 @@ async fn serve(config: Config, config_path: &Path) -> Result<()> {
     let sinks = config.sinks.iter().map(|sink| Sink::start(sink, &config.state_dir, &log));
     let sinks = sinks.collect::<Result<Vec<_>>>()?;
     let host = Rc::new(Host {
-        config,
         recorder: log.recorder.clone(),
         readiness,
         namespaces: Namespaces::default(),
-        earlier_runs: log.head.runs.clone(),
-        taps,
+        witnesses: Witnesses::new(&config, &log.head.stream),
+        vsock: Default::default(),
+        aftermath: Aftermath::read(&log.store, &log.head, log.crashed, config.join.window),
+        config,
     });
-
-    let mut tasks = JoinSet::new();
-    let mut orders = Vec::new();
-    for spec in &host.config.vms {
-        let (sender, receiver) = watch::channel(Orders { spec: spec.clone(), stop: None });
-        tasks.spawn_local(vm::watch(host.clone(), receiver));
-        orders.push(sender);
-    }
-    host.readiness.set("agent", None);
     tracing::info!("recording stream {} in {}", log.head.stream, log.store.folder().display());
-    let outcome = tokio::select! {
-        _ = terminate.recv() => Ok(()),
-        _ = interrupt.recv() => Ok(()),
-        // Going on without that VM would be a silent gap.
-        Some(Err(panic)) = tasks.join_next() => Err(anyhow!("a VM's task failed: {panic}")),
-    };
 
-    tracing::info!("stopping");
-    host.readiness.set("agent", Some("stopping".into()));
-    orders.iter().for_each(|orders| orders.send_modify(|orders| orders.stop = Some(AGENT_STOPPED)));
-    let finished =
-        tokio::time::timeout(STOP_LIMIT, async { while tasks.join_next().await.is_some() {} })
-            .await;
-    if finished.is_err() {
+    let outcome = async {
+        if needs_taps {
+            host.witnesses.taps.get()?;
+        } else if !log.head.runs.is_empty() {
+            // For what the last agent may have left pinned.
+            let _ = host.witnesses.taps.get();
+        }
+        if host.config.discovery.enabled {
+            host.witnesses.prepare();
+        }
+        let mut inventory = Inventory::start(host.clone())?;
+        host.readiness.set("agent", None);
+        let outcome = tokio::select! {
+            _ = terminate.recv() => Ok(()),
+            _ = interrupt.recv() => Ok(()),
+            error = inventory.run() => Err(error),
+        };
+        tracing::info!("stopping");
+        host.readiness.set("agent", Some("stopping".into()));
+        anyhow::Ok((tokio::time::timeout(STOP_LIMIT, inventory.stop()).await.is_ok(), outcome))
+    };
+    let (finished, outcome) = outcome.await.unwrap_or_else(|error| (true, Err(error)));
+    if !finished {
         bail!("the last events could not be written to {}", log.store.folder().display());
     }
-    log.close(Draft::new(Kind::Agent, Data::new().with("state", "stopped")), STOP_LIMIT)?;
+    host.witnesses.taps.loaded().inspect(|taps| taps.remove_unused_pins());
+    let stopped = Data::new()
+        .with("state", "stopped")
+        .with_some("error", outcome.as_ref().err().map(|error| format!("{error:#}")));
+    log.close(Draft::new(Kind::Agent, stopped), STOP_LIMIT)?;
     sinks.into_iter().for_each(Sink::finish);
     outcome
 }

@@ -27,6 +27,13 @@ impl Stage {
     pub(crate) const GUEST_DROPS: Self = Self::new("guest", "reported_by_guest", "declarations");
     pub(crate) const GUEST_DISK: Self = Self::new("disk", "guest_quota", "events");
     pub(crate) const INBOUND_DISK: Self = Self::new("disk", "inbound_quota", "events");
+    pub(crate) const NAMES: Self = Self::new("names", "quota", "messages");
+    pub(crate) const VMM: Self = Self::new("cgroup", "quota", "records");
+    pub(crate) const GUEST_VSOCK: Self = Self::new("vsock", "guest_quota", "records");
+    pub(crate) const HOST_VSOCK: Self = Self::new("vsock", "host", "records");
+    pub(crate) const PROBES: Self = Self::new("probes", "quota", "readings");
+    pub(crate) const CRASH: Self = Self::new("restart", "agent_crashed", "crashes");
+    pub(crate) const CLOSINGS: Self = Self::new("restart", "counts_not_kept", "flows");
     pub(crate) const TORN_TAIL: Self = Self::new("log", "torn_tail", "bytes");
     pub(crate) const DAMAGE: Self = Self::new("log", "damaged_segment", "events");
     pub(crate) const SINK: Self = Self::new("sink", "no_longer_in_log", "events");

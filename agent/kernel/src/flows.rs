@@ -6,17 +6,17 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering},
     time::Duration,
 };
 
 use anyhow::Result;
 use bytemuck::Zeroable;
 use crosswitness_common::flow::{
-    FlowEntry, FlowKey, FlowRecord, GUEST_LINK, LinkControl, LinkTally, Lost, record,
+    FlowEntry, FlowKey, FlowRecord, GUEST_LINK, LinkControl, LinkTally, PayloadHeader, loss, record,
 };
 
-use crate::link::LinkMaps;
+use crate::link::{LinkMaps, Record};
 
 /// How long a flow may be silent before it is closed.
 #[derive(Clone, Copy)]
@@ -61,6 +61,8 @@ impl Timeouts {
 pub struct Quota {
     pub flows: u64,
     pub records: u64,
+    /// For both shares together. 0 asks for no payloads.
+    pub payload_bytes: u64,
 }
 
 /// Successive connections may have one key, but never one opening time as well.
@@ -88,9 +90,12 @@ pub enum Change {
     /// `cause` is one of [`crosswitness_common::flow::loss`]. `sample` is only for the guest's quota.
     Lost {
         cause: usize,
-        lost: Lost,
+        packets: u64,
         sample: FlowKey,
     },
+    /// Part of a DNS message or of a TLS ClientHello.
+    Payload(PayloadHeader, Vec<u8>),
+    PayloadsLost(u64),
 }
 
 struct Open {
@@ -118,31 +123,98 @@ pub struct Flows {
     open: HashMap<FlowId, Open>,
     due: BTreeSet<(Duration, FlowId)>,
     next_scan: Duration,
+    quota: u64,
+    /// By share: how many of the kernel's openings are no longer in the table.
+    closed: [u64; 2],
+    /// A crowded table has cut this link's quota since the last poll.
+    squeezed: bool,
 }
 
 impl Flows {
     /// Makes the link known to the kernel, so call it before attaching.
     pub fn new(maps: Arc<LinkMaps>, link: u32, quota: Quota, timeouts: Timeouts) -> Result<Self> {
+        let flows = Self::resume(maps, link, quota, timeouts, LinkTally::zeroed(), [0; 3]);
+        flows.maps.add_link(link, flows.control)?;
+        Ok(flows)
+    }
+
+    /// Takes over a link that an earlier process left attached. `records` are those that it left
+    /// in the ring, and `entries` the link's part of the table, read after them.
+    pub fn adopt(
+        (maps, link): (Arc<LinkMaps>, u32),
+        quota: Quota,
+        timeouts: Timeouts,
+        (records, entries): (Vec<Record>, Vec<(FlowKey, FlowEntry)>),
+        changes: &mut Vec<Change>,
+    ) -> Result<Self> {
+        let (tally, left) = (maps.tally(link)?, maps.control(link)?);
+        let mut flows = Self::resume(maps, link, quota, timeouts, tally, left.reported);
+        let fresh = flows.control;
+        // Whatever went unannounced since `entries` were read is found by the first poll.
+        flows.tally.unannounced = tally.unannounced.wrapping_sub(1);
+        records.into_iter().for_each(|record| flows.apply(record, changes));
+        for (key, entry) in entries {
+            let id = FlowId { key, opened_ns: entry.opened_ns };
+            // It may have been replaced since, and then a record has told all.
+            if flows.recount(&id).is_some() {
+                flows.note_open(id, &entry, changes);
+                flows.schedule(id, &entry, timeouts.deadline(&key, &entry));
+            }
+        }
+        flows.control = LinkControl { segments: left.segments, ..fresh };
+        flows.closed = tally.opened;
+        for open in flows.open.values() {
+            let closed = &mut flows.closed[usize::from(open.entry.share) & 1];
+            *closed = closed.saturating_sub(1);
+        }
+        flows.published = left;
+        flows.publish()?;
+        Ok(flows)
+    }
+
+    fn resume(
+        maps: Arc<LinkMaps>,
+        link: u32,
+        quota: Quota,
+        timeouts: Timeouts,
+        tally: LinkTally,
+        reported: [u64; 3],
+    ) -> Self {
         let control = LinkControl {
             flow_allowance: [quota.flows; 2],
-            record_allowance: [quota.records; 2],
+            record_allowance: tally.records.map(|sent| sent + quota.records),
+            payload_allowance: tally.payload_bytes + quota.payload_bytes,
+            reported,
             ..LinkControl::default()
         };
-        maps.add_link(link, control)?;
-        Ok(Self {
+        maps.links.fetch_add(1, Ordering::Relaxed);
+        Self {
             maps,
             link,
-            tally: LinkTally::zeroed(),
+            tally,
             control,
             published: control,
             timeouts,
             open: HashMap::new(),
             due: BTreeSet::new(),
             next_scan: Duration::ZERO,
-        })
+            quota: quota.flows,
+            closed: [0; 2],
+            squeezed: false,
+        }
     }
 
-    pub fn apply(&mut self, record: &FlowRecord, changes: &mut Vec<Change>) {
+    pub fn apply(&mut self, record: Record, changes: &mut Vec<Change>) {
+        match record {
+            Record::Flow(record) => self.apply_flow(&record, changes),
+            Record::Payload(header, bytes) => {
+                self.control.payload_allowance += (size_of_val(&header) + bytes.len()) as u64;
+                changes.push(Change::Payload(header, bytes));
+            }
+        }
+    }
+
+    fn apply_flow(&mut self, record: &FlowRecord, changes: &mut Vec<Change>) {
         self.control.record_allowance[record.share as usize & 1] += 1;
         let id = FlowId { key: record.key, opened_ns: record.entry.opened_ns };
         if record.kind != record::ENDED {
@@ -170,6 +242,9 @@ impl Flows {
 
     /// Tells the kernel of the room that records and closings have freed.
     pub fn publish(&mut self) -> Result<()> {
+        let room = self.quota.min(self.maps.most_per_share());
+        self.squeezed |= room < self.quota;
+        self.control.flow_allowance = self.closed.map(|closed| closed + room);
         if self.control != self.published {
             self.maps.set_control(self.link, self.control)?;
             self.published = self.control;
@@ -200,8 +275,9 @@ impl Flows {
         self.open.iter().map(|(id, open)| (id, &open.entry))
     }
 
-    /// Closes every flow. Detach the program and apply its last records first.
-    pub fn finish(mut self, changes: &mut Vec<Change>) -> Result<()> {
+    /// Closes every flow; apply the last records first. Unless the program `stays` attached for
+    /// another process to adopt, the kernel forgets the link.
+    pub fn finish(mut self, stays: bool, changes: &mut Vec<Change>) -> Result<()> {
         let read = self.read_tally(Duration::MAX, changes);
         let mut ids: Vec<FlowId> = self.open.keys().copied().collect();
         ids.sort_by_key(|id| id.opened_ns);
@@ -211,21 +287,27 @@ impl Flows {
             let why = if entry.ended() { Closing::Ended } else { Closing::Detached };
             self.close(id, entry, why, changes);
         }
-        read
+        if !stays {
+            self.maps.remove_link(self.link);
+        }
+        read.and_then(|()| self.publish())
     }
 
     fn read_tally(&mut self, now: Duration, changes: &mut Vec<Change>) -> Result<()> {
         let tally = self.maps.tally(self.link)?;
-        for (cause, (total, reported)) in tally.lost.iter().zip(&mut self.tally.lost).enumerate() {
-            let lost = Lost {
-                packets: total.packets - reported.packets,
-                bytes: total.bytes - reported.bytes,
-            };
-            if lost.packets != 0 {
-                changes.push(Change::Lost { cause, lost, sample: tally.sample });
-                *reported = *total;
+        let squeezed = std::mem::take(&mut self.squeezed);
+        for (cause, (total, reported)) in
+            tally.lost.into_iter().zip(&mut self.control.reported).enumerate()
+        {
+            let packets = total.saturating_sub(std::mem::replace(reported, total));
+            if packets != 0 {
+                let cause = if squeezed { loss::HOST } else { cause };
+                changes.push(Change::Lost { cause, packets, sample: tally.sample });
             }
         }
+        let payloads = tally.payloads_lost
+            - std::mem::replace(&mut self.tally.payloads_lost, tally.payloads_lost);
+        changes.extend((payloads != 0).then_some(Change::PayloadsLost(payloads)));
         if tally.unannounced != self.tally.unannounced && now >= self.next_scan {
             self.next_scan = now.saturating_add(SCAN_INTERVAL);
             self.scan(changes)?;
@@ -280,6 +362,7 @@ impl Flows {
     fn note_open(&mut self, id: FlowId, entry: &FlowEntry, changes: &mut Vec<Change>) {
         self.open.entry(id).or_insert_with(|| {
             changes.push(Change::Opened(id, *entry));
+            self.maps.open_flows.fetch_add(1, Ordering::Relaxed);
             Open { due: Duration::MAX, entry: *entry, missing: false }
         });
     }
@@ -295,7 +378,8 @@ impl Flows {
     fn close(&mut self, id: FlowId, entry: FlowEntry, why: Closing, changes: &mut Vec<Change>) {
         if let Some(open) = self.open.remove(&id) {
             self.due.remove(&(open.due, id));
-            self.control.flow_allowance[usize::from(entry.share) & 1] += 1;
+            self.closed[usize::from(entry.share) & 1] += 1;
+            self.maps.open_flows.fetch_sub(1, Ordering::Relaxed);
             changes.push(Change::Closed(id, entry, why));
         }
     }
@@ -303,6 +387,6 @@ impl Flows {
 
 impl Drop for Flows {
     fn drop(&mut self) {
-        self.maps.remove_link(self.link);
+        self.maps.links.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -7,6 +7,8 @@ pub mod flows;
 pub mod link;
 pub mod mounts;
 pub mod packet_socket;
+pub mod pinned;
+mod syscall;
 mod table;
 pub mod tracefs;
 
@@ -15,7 +17,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{Array, Map, MapError},
+    maps::{Array, Map, MapData, MapError, RingBuf},
     programs::{Program, ProgramError},
 };
 use bytemuck::Pod;
@@ -30,6 +32,10 @@ macro_rules! object {
 pub mod objects {
     pub static LINK: &[u8] = object!("link");
     pub static LINK_ENTRY: &[u8] = object!("link_entry");
+    pub static VMM: &[u8] = object!("vmm");
+    pub static HYBRID_VSOCK: &[u8] = object!("hybrid_vsock");
+    pub static VHOST_VSOCK: &[u8] = object!("vhost_vsock");
+    pub static GUEST_VSOCK: &[u8] = object!("guest_vsock");
     pub static GUEST_OWNERS: &[u8] = object!("guest_owners");
     pub static GUEST_PROCESSES: &[u8] = object!("guest_processes");
 }
@@ -71,6 +77,16 @@ where
 {
     let program = object.program_mut(name);
     Ok(program.with_context(|| format!("the kernel object has no program {name}"))?.try_into()?)
+}
+
+/// Takes all records out of a ring that holds one type of them.
+pub fn drain<T: Pod>(ring: &mut RingBuf<MapData>) -> Vec<T> {
+    std::iter::from_fn(|| ring.next().map(|item| bytemuck::pod_read_unaligned(&item))).collect()
+}
+
+/// The first line of an error. The verifier's log can run to megabytes.
+pub fn brief(error: &anyhow::Error) -> String {
+    format!("{error:#}").lines().next().unwrap_or_default().chars().take(300).collect()
 }
 
 /// `CLOCK_MONOTONIC`, the clock of the kernel's records.

@@ -1,6 +1,9 @@
 //! The maps of the link programs.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{
+    Mutex, MutexGuard, PoisonError,
+    atomic::{AtomicU64, Ordering},
+};
 
 use anyhow::{Context, Result};
 use aya::{
@@ -8,7 +11,10 @@ use aya::{
     maps::{Array, HashMap, MapData, RingBuf},
 };
 use bytemuck::Zeroable;
-use crosswitness_common::flow::{Datagrams, FlowRecord, LinkControl, LinkTally, MAX_LINKS};
+use crosswitness_common::flow::{
+    Datagrams, FlowEntry, FlowKey, FlowRecord, LinkControl, LinkTally, MAX_LINKS, PayloadHeader,
+    record,
+};
 
 use crate::{Plain, raw_map, table::FlowTable, take_map};
 
@@ -38,18 +44,46 @@ struct ByLink {
 pub struct LinkMaps {
     pub(crate) table: FlowTable,
     by_link: Mutex<ByLink>,
+    capacity: u64,
+    pub(crate) open_flows: AtomicU64,
+    pub(crate) links: AtomicU64,
 }
 
 impl LinkMaps {
     /// Takes the maps out of the `link` object, once its programs are loaded.
-    pub fn take(object: &mut Ebpf) -> Result<(Self, Records)> {
+    pub fn take(object: &mut Ebpf, sizes: Sizes) -> Result<(Self, Records)> {
         let by_link = Mutex::new(ByLink {
             controls: take_map(object, "CONTROLS")?,
             tallies: take_map(object, "TALLIES")?,
             datagrams: take_map(object, "DATAGRAMS")?,
         });
         let table = FlowTable::new(raw_map(object, "FLOWS")?)?;
-        Ok((Self { table, by_link }, Records(take_map(object, "RECORDS")?)))
+        let (open_flows, links) = Default::default();
+        Ok((
+            Self { table, by_link, capacity: sizes.flows.into(), open_flows, links },
+            Records(take_map(object, "RECORDS")?),
+        ))
+    }
+
+    pub fn scan(&self, visit: impl FnMut(&FlowKey, &FlowEntry)) -> Result<()> {
+        self.table.scan(visit)
+    }
+
+    /// Removes flows that belong to no link any more.
+    pub fn discard(&self, keys: impl IntoIterator<Item = FlowKey>) {
+        keys.into_iter().for_each(|key| _ = self.table.take(&key));
+    }
+
+    /// The last quarter of the table is divided evenly, so that no few links can take it all.
+    pub(crate) fn most_per_share(&self) -> u64 {
+        match self.open_flows.load(Ordering::Relaxed) < self.capacity / 4 * 3 {
+            true => u64::MAX,
+            false => self.capacity / 8 / self.links.load(Ordering::Relaxed).max(1),
+        }
+    }
+
+    pub(crate) fn control(&self, link: u32) -> Result<LinkControl> {
+        Ok(self.lock().controls.get(&(link % MAX_LINKS), 0)?.0)
     }
 
     pub(crate) fn add_link(&self, link: u32, control: LinkControl) -> Result<()> {
@@ -61,7 +95,7 @@ impl LinkMaps {
             .context("no room for another link")
     }
 
-    pub(crate) fn remove_link(&self, link: u32) {
+    pub fn remove_link(&self, link: u32) {
         // The only failure is that the entry is not there.
         let _ = self.lock().datagrams.remove(&link);
     }
@@ -90,10 +124,31 @@ impl LinkMaps {
 /// The ring that announces flows.
 pub struct Records(pub RingBuf<MapData>);
 
-impl Iterator for Records {
-    type Item = FlowRecord;
+#[derive(Debug)]
+pub enum Record {
+    Flow(FlowRecord),
+    Payload(PayloadHeader, Vec<u8>),
+}
 
-    fn next(&mut self) -> Option<FlowRecord> {
-        self.0.next().map(|item| bytemuck::pod_read_unaligned(&item))
+impl Record {
+    pub fn link(&self) -> u32 {
+        match self {
+            Self::Flow(FlowRecord { key, .. }) | Self::Payload(PayloadHeader { key, .. }, _) => {
+                key.link
+            }
+        }
+    }
+}
+
+impl Iterator for Records {
+    type Item = Record;
+
+    fn next(&mut self) -> Option<Record> {
+        let item = self.0.next()?;
+        if !item.starts_with(&record::PAYLOAD.to_ne_bytes()) {
+            return Some(Record::Flow(bytemuck::pod_read_unaligned(&item)));
+        }
+        let (header, bytes) = item.split_at(size_of::<PayloadHeader>());
+        Some(Record::Payload(bytemuck::pod_read_unaligned(header), bytes.into()))
     }
 }

@@ -10,6 +10,8 @@ use aya::maps::{Map, MapData};
 use bytemuck::Zeroable;
 use crosswitness_common::flow::{FlowEntry, FlowKey};
 
+use crate::syscall::bpf;
+
 const LOOKUP: u32 = 1;
 const UPDATE: u32 = 2;
 const LOOKUP_AND_DELETE: u32 = 21;
@@ -89,7 +91,7 @@ impl FlowTable {
             };
             // SAFETY: both buffers hold `count` items of the sizes that `new` checked.
             let last = match unsafe { bpf(LOOKUP_BATCH, &mut attr) } {
-                Ok(()) => false,
+                Ok(_) => false,
                 Err(error) if error.kind() == io::ErrorKind::NotFound => true,
                 Err(error) => return Err(error).context("cannot read the flow table"),
             };
@@ -122,17 +124,6 @@ impl FlowTable {
             flags,
         };
         // SAFETY: the key and the value have the sizes that `new` checked.
-        unsafe { bpf(command, &mut attr) }
-    }
-}
-
-/// # Safety
-/// `attr` must be the command's attribute, and the addresses in it valid for the command.
-unsafe fn bpf<T>(command: u32, attr: &mut T) -> io::Result<()> {
-    // SAFETY: the caller's promise.
-    match unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(attr), size_of::<T>()) }
-    {
-        0.. => Ok(()),
-        _ => Err(io::Error::last_os_error()),
+        unsafe { bpf(command, &mut attr) }.map(drop)
     }
 }

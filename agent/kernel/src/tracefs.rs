@@ -4,6 +4,7 @@ use std::{fs, path::Path};
 
 use anyhow::{Context, Result};
 use aya::{Ebpf, programs::TracePoint};
+use crosswitness_common::vmm::VsockOffsets;
 use rustix::mount::{MountFlags, mount};
 
 const ROOT: &str = "/sys/kernel/tracing";
@@ -25,6 +26,22 @@ impl Format {
         let text = fs::read_to_string(events.join(&name).join("format"))
             .with_context(|| format!("the kernel has no tracepoint {name}"))?;
         Ok(Self { name, text })
+    }
+
+    /// Of `virtio_transport_recv_pkt` or `virtio_transport_alloc_pkt`.
+    pub fn vsock_offsets(name: &str) -> Result<VsockOffsets> {
+        let format = Self::read("vsock", name)?;
+        let [src_cid, src_port, dst_cid, dst_port, len, op] =
+            ["src_cid", "src_port", "dst_cid", "dst_port", "len", "op"]
+                .map(|field| format.offset(field));
+        Ok(VsockOffsets {
+            src_cid: src_cid?,
+            src_port: src_port?,
+            dst_cid: dst_cid?,
+            dst_port: dst_port?,
+            len: len?,
+            op: op?,
+        })
     }
 
     pub fn offset(&self, field: &str) -> Result<u32> {

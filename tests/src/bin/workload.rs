@@ -115,5 +115,7 @@ fn idle(proto: &str, to: SocketAddr, seconds: u64) -> Result<()> {
     if proto == "tcp" {
         socket.read_exact(&mut [0; 11])?;
     }
+    // An echo that found the port closed would make the kernel send an ICMP error.
+    thread::sleep(Duration::from_secs(2));
     Ok(())
 }

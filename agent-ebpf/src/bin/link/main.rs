@@ -6,6 +6,7 @@
 #![no_main]
 
 mod fragments;
+mod payloads;
 mod table;
 
 use aya_ebpf::{
@@ -85,7 +86,7 @@ fn witness(context: &impl EbpfContext, skb: &Skb, outgoing: bool, now: u64, segm
         packets: 1 + extra_segments,
         bytes: u64::from(skb.size()) + tag + extra_segments * (u64::from(packet.headers) + tag),
     };
-    match table::count(link.id, packet, &sighting) {
+    match table::count(link.id, skb, packet, &sighting) {
         Note::Nothing => {}
         Note::FirstFlow => aya_log_ebpf::debug!(context, "link {}: first flow", packet.key.link),
         Note::FirstHostLoss => {

@@ -17,13 +17,15 @@ use crosswitness_common::{
     },
     packet::{ACK, FIN, Packet, RST, fragment},
 };
-use crosswitness_ebpf::add;
+use crosswitness_ebpf::{Skb, add};
+
+use crate::payloads;
 
 // User space sets the sizes. Not an LRU map: that would forget flows without saying so.
 #[map]
 static FLOWS: HashMap<FlowKey, FlowEntry> = HashMap::with_max_entries(1, BPF_F_NO_PREALLOC);
 #[map]
-static RECORDS: RingBuf = RingBuf::with_byte_size(4096, 0);
+pub static RECORDS: RingBuf = RingBuf::with_byte_size(4096, 0);
 // Arrays, because they are updated in place. A hash map reuses a replaced value's memory at once,
 // and a program could then read another link's allowance.
 #[map]
@@ -45,7 +47,7 @@ pub enum Note {
 }
 
 #[inline(always)]
-pub fn count(link: u32, packet: &Packet, seen: &Sighting) -> Note {
+pub fn count(link: u32, skb: &Skb, packet: &Packet, seen: &Sighting) -> Note {
     let mut note = Note::Nothing;
     // Written only when the clock has moved, so that CPUs seldom fight over the line.
     if packet.from_guest
@@ -69,8 +71,9 @@ pub fn count(link: u32, packet: &Packet, seen: &Sighting) -> Note {
             return lose(cause, packet, seen, tally);
         }
     }
-    if let Some(entry) = found
-        && update(entry, packet, seen)
+    let Some(entry) = found else { return note };
+    payloads::capture(link, skb, packet, entry);
+    if update(entry, packet, seen)
         && let Some((control, tally)) = state(link)
         && announce(record::ENDED, &packet.key, entry, control, tally) != DONE
     {
@@ -85,7 +88,7 @@ pub fn control(link: u32) -> Option<&'static LinkControl> {
 }
 
 #[inline(always)]
-fn state(link: u32) -> Option<(&'static LinkControl, &'static mut LinkTally)> {
+pub fn state(link: u32) -> Option<(&'static LinkControl, &'static mut LinkTally)> {
     // SAFETY: array values live as long as the program.
     Some((control(link)?, unsafe { &mut *TALLIES.get_ptr_mut(link % MAX_LINKS)? }))
 }
@@ -96,9 +99,8 @@ fn lose(cause: usize, packet: &Packet, seen: &Sighting, tally: &mut LinkTally) -
         tally.sample = packet.key;
     }
     let Some(lost) = tally.lost.get_mut(cause) else { return Note::Nothing };
-    let first = cause == loss::HOST && lost.packets == 0;
-    add(&mut lost.packets, seen.packets);
-    add(&mut lost.bytes, seen.bytes);
+    let first = cause == loss::HOST && *lost == 0;
+    add(lost, seen.packets);
     if first { Note::FirstHostLoss } else { Note::Nothing }
 }
 

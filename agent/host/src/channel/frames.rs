@@ -115,6 +115,10 @@ fn tuple(frame: &Frame) -> Result<Tuple, BadFrame> {
     let ported = proto.has_ports() || matches!(proto, Proto::Ip(ICMP | ICMPV6));
     let [remote_port, guest_port] =
         [frame.dst_port, frame.src_port].map(|port| port.filter(|_| ported).unwrap_or(0));
+    if proto == Proto::Vsock {
+        // Hybrid vsock shows the host no source port.
+        return Ok(Tuple { remote, proto, remote_port, guest_port: 0 });
+    }
     if remote_port.max(guest_port) > u16::MAX.into() {
         return Err(malformed("a port is at most 65535"));
     }

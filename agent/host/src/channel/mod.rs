@@ -5,6 +5,7 @@
 
 pub(crate) mod frames;
 pub(crate) mod unix;
+pub(crate) mod vsock;
 
 use std::{cell::Cell, rc::Rc};
 
@@ -30,6 +31,8 @@ struct Counts {
     open: Cell<u32>,
     over_quota: Cell<u64>,
     strangers: Cell<u64>,
+    /// The process that last connected over a Unix socket.
+    peer: Cell<Option<i32>>,
 }
 
 /// Where a listener puts the connections of one VM. This is what gives them their identity.
@@ -71,6 +74,11 @@ impl Inbox {
     /// Connections closed unread since the last call: over the quota, and from another process.
     pub(crate) fn take_refused(&self) -> (u64, u64) {
         (self.door.counts.over_quota.take(), self.door.counts.strangers.take())
+    }
+
+    /// The VMM, as far as its connections tell.
+    pub(crate) fn peer(&self) -> Option<i32> {
+        self.door.counts.peer.get()
     }
 
     /// Has each connection deliver what has already arrived, and end.

@@ -4,17 +4,19 @@
 //! link in it is followed, and only a dead socket is ever removed.
 
 use std::{
+    cell::Cell,
     ffi::{OsStr, OsString},
     io,
     os::{fd::OwnedFd, unix::net::UnixListener as StdListener},
     path::{Path, PathBuf},
+    rc::Rc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
 use crosswitness_common::frame::PORT;
 use crosswitness_kernel::mounts::path_of;
-use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, ResolveFlags, Stat, Uid};
+use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Stat, Uid};
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::{
     net::UnixListener,
@@ -22,7 +24,7 @@ use tokio::{
 };
 
 use super::Door;
-use crate::files;
+use crate::rooted::Rooted;
 
 const BACKLOG: i32 = 4096;
 const ACCEPTS_PER_TURN: usize = 8;
@@ -31,32 +33,16 @@ const ACCEPTS_PER_TURN: usize = 8;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Address {
     /// The VMM's own socket.
-    pub(crate) base: PathBuf,
-    /// The VMM's root, which `base` and the links in it are relative to.
-    pub(crate) root: Option<PathBuf>,
+    pub(crate) base: Rooted,
     /// The only process that may connect.
     pub(crate) pid: Option<i32>,
 }
 
 impl Address {
     pub(crate) fn path(&self) -> PathBuf {
-        let mut path = self.base.clone().into_os_string();
+        let mut path = self.base.path.clone().into_os_string();
         path.push(format!("_{PORT}"));
         path.into()
-    }
-
-    pub(crate) fn open_folder(&self) -> io::Result<OwnedFd> {
-        let (folder, flags) =
-            (files::folder_of(&self.base), OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC);
-        let Some(root) = &self.root else { return Ok(fs::open(folder, flags, Mode::empty())?) };
-        let root = fs::open(root, flags, Mode::empty())?;
-        Ok(fs::openat2(
-            root,
-            folder,
-            flags,
-            Mode::empty(),
-            ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS,
-        )?)
     }
 
     /// The VMM's user: that of its process, else of its socket, else of the folder.
@@ -66,7 +52,7 @@ impl Address {
             .and_then(|pid| procfs::process::Process::new(pid).and_then(|p| p.status()).ok());
         let socket = fs::statat(
             folder,
-            self.base.file_name().unwrap_or_default(),
+            self.base.path.file_name().unwrap_or_default(),
             AtFlags::SYMLINK_NOFOLLOW,
         );
         let mut owner = socket.or_else(|_| fs::fstat(folder))?;
@@ -78,7 +64,8 @@ impl Address {
 }
 
 pub(crate) struct Listener {
-    address: Address,
+    /// The only process that may connect.
+    only: Rc<Cell<Option<i32>>>,
     folder: OwnedFd,
     name: OsString,
     /// The socket's file.
@@ -94,7 +81,7 @@ impl Listener {
     }
 
     fn try_bind(address: &Address, path: &Path, door: Door) -> Result<Self> {
-        let (folder, name) = (address.open_folder()?, path.file_name().unwrap_or_default());
+        let (folder, name) = (address.base.open_folder()?, path.file_name().unwrap_or_default());
         remove_if_dead(&folder, name)?;
         // A socket address holds 107 bytes. This one is short however long the real path is.
         let draft = format!(".{:016x}", uuid::Uuid::new_v4().as_u64_pair().1);
@@ -111,14 +98,18 @@ impl Listener {
         let node =
             published.inspect_err(|_| _ = fs::unlinkat(&folder, &draft, AtFlags::empty()))?;
         let listener = UnixListener::from_std(StdListener::from(OwnedFd::from(socket)))?;
-        let accepting = task::spawn_local(accept(listener, address.pid, door));
-        Ok(Self { address: address.clone(), folder, name: name.into(), node, accepting })
+        let only = Rc::new(Cell::new(address.pid));
+        let accepting = task::spawn_local(accept(listener, only.clone(), door));
+        Ok(Self { only, folder, name: name.into(), node, accepting })
     }
 
     /// Whether the VMM would reach us at this address. It may have started since, as another user.
     pub(crate) fn serves(&self, address: &Address) -> bool {
-        let reached = self.address == *address
-            && address.open_folder().is_ok_and(|folder| self.is_in(&folder));
+        let reached = address.path().file_name() == Some(&self.name)
+            && address.base.open_folder().is_ok_and(|folder| self.is_in(&folder));
+        if reached {
+            self.only.set(address.pid);
+        }
         reached && give_to_vmm(&self.node, address, &self.folder).is_ok()
     }
 
@@ -172,17 +163,17 @@ fn remove_if_dead(folder: &OwnedFd, name: &OsStr) -> Result<()> {
     }
 }
 
-async fn accept(listener: UnixListener, only: Option<i32>, door: Door) {
+async fn accept(listener: UnixListener, only: Rc<Cell<Option<i32>>>, door: Door) {
     loop {
         for _ in 0..ACCEPTS_PER_TURN {
             match listener.accept().await {
-                Ok((stream, _))
-                    if only.is_none()
-                        || stream.peer_cred().is_ok_and(|peer| peer.pid() == only) =>
-                {
-                    door.admit(stream);
-                }
-                Ok(_) => door.refuse_stranger(),
+                Ok((stream, _)) => match stream.peer_cred().ok().and_then(|peer| peer.pid()) {
+                    peer if only.get().is_none() || only.get() == peer => {
+                        door.counts.peer.set(peer.filter(|pid| *pid > 0));
+                        door.admit(stream);
+                    }
+                    _ => door.refuse_stranger(),
+                },
                 Err(error) => {
                     tracing::warn!("cannot accept a guest's connection: {error}");
                     tokio::time::sleep(Duration::from_millis(100)).await;

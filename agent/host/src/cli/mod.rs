@@ -12,9 +12,11 @@ use std::{
     process::ExitCode,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use tracing_subscriber::EnvFilter;
+
+use crate::witness::pins;
 
 /// Compares what VMs declare with what the host kernel witnesses, and signs the result.
 #[derive(Parser)]
@@ -36,6 +38,12 @@ enum Command {
     Export(export::Arguments),
     /// Make a signing key, and the file that verifies it
     Keygen(keygen::Arguments),
+    /// Take off all TAPs the programs that stopped agents have left to count for them
+    Unpin {
+        /// The agents' witness.pin_dir
+        #[arg(long, value_name = "FOLDER", default_value = pins::USUAL_FOLDER)]
+        pin_dir: PathBuf,
+    },
 }
 
 /// What a command that ran to its end has to say.
@@ -51,6 +59,7 @@ pub(crate) fn main() -> ExitCode {
         Command::Verify(arguments) => verify::run(&arguments),
         Command::Compare(arguments) => compare::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
+        Command::Unpin { pin_dir } => unpin(&pin_dir),
         Command::Keygen(arguments) => keygen::run(&arguments),
     };
     match outcome {
@@ -77,6 +86,20 @@ fn run(config: &std::path::Path) -> Result<Outcome> {
         .with_writer(writer)
         .init();
     crate::agent::run(config).map(|()| Outcome::Clean)
+}
+
+fn unpin(pin_dir: &std::path::Path) -> Result<Outcome> {
+    crate::witness::check_privileges()?;
+    let swept = pins::sweep(pin_dir, |_| true);
+    let (removed, in_use) =
+        swept.with_context(|| format!("cannot remove the pins in {}", pin_dir.display()))?;
+    print(&format!("removed the pins of {}\n", count(removed, "agent")))?;
+    ensure!(
+        in_use == 0,
+        "left the pins of {} that still run; stop them first",
+        count(in_use, "agent")
+    );
+    Ok(Outcome::Clean)
 }
 
 /// A reader that has seen enough, such as `head`, does not change the outcome.

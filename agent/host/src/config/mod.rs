@@ -1,5 +1,6 @@
 //! The configuration file. `docs/configuration.md` describes each key.
 
+mod patterns;
 mod vm;
 
 use std::{
@@ -12,8 +13,9 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use bytesize::ByteSize;
 use crosswitness_evidence::{checkpoint::Mode, event::PayloadForm};
+pub(crate) use patterns::{Globs, Vmm};
 use serde::{Deserialize, Deserializer, de::Error as _};
-pub(crate) use vm::{Expectation, VmSpec};
+pub(crate) use vm::{Expectation, Found, Rule, VmSpec};
 
 use crate::files;
 
@@ -29,6 +31,10 @@ pub(crate) struct Config {
     pub(crate) limits: Limits,
     pub(crate) log: Log,
     pub(crate) http: Http,
+    pub(crate) probes: Probes,
+    pub(crate) vmm: Vmm,
+    #[serde(rename = "rule")]
+    pub(crate) rules: Vec<Rule>,
     #[serde(rename = "sink")]
     pub(crate) sinks: Vec<Sink>,
     #[serde(rename = "vm")]
@@ -47,6 +53,9 @@ impl Default for Config {
             limits: Limits::default(),
             log: Log::default(),
             http: Http::default(),
+            probes: Probes::default(),
+            vmm: Vmm::default(),
+            rules: Vec::new(),
             sinks: Vec::new(),
             vms: Vec::new(),
         }
@@ -101,11 +110,13 @@ impl Default for Channel {
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Discovery {
     pub(crate) enabled: bool,
+    /// Of the VMs that have no entry, only those whose id matches are watched.
+    pub(crate) ids: Option<Globs>,
 }
 
 impl Default for Discovery {
     fn default() -> Self {
-        Self { enabled: true }
+        Self { enabled: true, ids: None }
     }
 }
 
@@ -113,11 +124,26 @@ impl Default for Discovery {
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Witness {
     pub(crate) host_wide: bool,
+    pub(crate) pins: bool,
+    pub(crate) pin_dir: PathBuf,
 }
 
 impl Default for Witness {
     fn default() -> Self {
-        Self { host_wide: true }
+        Self { host_wide: true, pins: true, pin_dir: crate::witness::pins::USUAL_FOLDER.into() }
+    }
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Probes {
+    #[serde(deserialize_with = "short_time")]
+    pub(crate) interval: Duration,
+}
+
+impl Default for Probes {
+    fn default() -> Self {
+        Self { interval: Duration::from_secs(60) }
     }
 }
 
@@ -215,8 +241,10 @@ impl Config {
         }
         let sinks = config.sinks.iter_mut().filter_map(|sink| sink.path.as_mut());
         let vms = config.vms.iter_mut().flat_map(VmSpec::paths);
-        for path in
-            sinks.chain(vms).chain([&mut config.state_dir]).chain(&mut config.signing.key_file)
+        for path in sinks
+            .chain(vms)
+            .chain([&mut config.state_dir, &mut config.witness.pin_dir])
+            .chain(&mut config.signing.key_file)
         {
             *path = folder.join(&*path).components().collect();
         }

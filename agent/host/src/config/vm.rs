@@ -3,12 +3,16 @@
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::PathBuf,
+    time::SystemTime,
 };
 
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-const MAX_ID_BYTES: usize = 253;
+use super::Globs;
+use crate::{probe::nftables::Table, rooted::Rooted};
+
+pub(crate) const MAX_ID_BYTES: usize = 253;
 const MAX_TAPS: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,7 +21,36 @@ pub(crate) enum Expectation {
     Net,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+/// Settings for every VM whose id matches and whose own entry is silent on them.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Rule {
+    ids: Globs,
+    expect: Option<Vec<Expectation>>,
+    vsock_ports: Option<Vec<u32>>,
+}
+
+/// What only discovery knows.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Found {
+    pub(crate) vmm: &'static str,
+    /// What started it, or how: `jailed`, `libvirt` and so on.
+    pub(crate) flavor: Option<&'static str>,
+    pub(crate) pid: i32,
+    pub(crate) started: Option<SystemTime>,
+    pub(crate) pod_uid: Option<String>,
+    /// Hybrid vsock's socket and the process behind it, or why they are not known.
+    pub(crate) vsock: Option<Result<(Rooted, i32), String>>,
+    pub(crate) metrics: Option<Rooted>,
+    /// Network devices that have no TAP.
+    pub(crate) unobservable: Vec<String>,
+    /// The VMM makes its guest's connections itself, as with user-mode networking.
+    pub(crate) dials_for_guest: bool,
+    /// Why it has no cgroup of its own.
+    pub(crate) no_cgroup: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct VmSpec {
     pub(crate) id: String,
@@ -32,11 +65,56 @@ pub(crate) struct VmSpec {
     pub(crate) pid: Option<i32>,
     pub(crate) expect: Option<Vec<Expectation>>,
     pub(crate) mmds: Option<Vec<IpAddr>>,
+    pub(crate) vsock_ports: Option<Vec<u32>>,
+    pub(crate) nft_table: Option<Table>,
+    pub(crate) fc_metrics: Option<PathBuf>,
+    #[serde(skip)]
+    pub(crate) found: Option<Found>,
 }
 
 impl VmSpec {
-    pub(super) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.netns, &mut self.vsock_uds].into_iter().flatten()
+    pub(crate) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        [&mut self.netns, &mut self.vsock_uds, &mut self.fc_metrics].into_iter().flatten()
+    }
+
+    /// What the entry says holds, and discovery fills in the rest. TAPs add up.
+    pub(crate) fn over(self, found: Self) -> Self {
+        let inode = |spec: &Self| crate::witness::netns::inode(spec.netns.as_deref()).ok();
+        let elsewhere = self.netns.is_some() && inode(&self) != inode(&found);
+        let more = found.taps.iter().filter(|tap| !elsewhere && !self.taps.contains(tap));
+        Self {
+            taps: self.taps.iter().chain(more).cloned().collect(),
+            run_id: self.run_id.or(found.run_id),
+            netns: self.netns.or(found.netns),
+            cid: self.cid.or(found.cid),
+            cgroup: self.cgroup.or(found.cgroup),
+            mmds: self.mmds.or(found.mmds),
+            found: found.found,
+            ..self
+        }
+    }
+
+    /// For each setting, the first rule that matches and has it.
+    pub(crate) fn under(mut self, rules: &[Rule]) -> Self {
+        for rule in rules.iter().filter(|rule| rule.ids.matches(&self.id)) {
+            self.expect = self.expect.or_else(|| rule.expect.clone());
+            self.vsock_ports = self.vsock_ports.or_else(|| rule.vsock_ports.clone());
+        }
+        self
+    }
+
+    /// The VMM's process.
+    pub(crate) fn process(&self) -> Option<i32> {
+        self.found.as_ref().map(|found| found.pid).or(self.pid)
+    }
+
+    /// Hybrid vsock's socket, and the only process that may connect to ours.
+    pub(crate) fn hybrid(&self) -> Option<(Rooted, Option<i32>)> {
+        let (socket, peer) =
+            self.found.as_ref().and_then(|found| found.vsock.clone()?.ok()).unzip();
+        // An entry may name the VMM by its pid, while a daemon of the VMM's does the connecting.
+        let named = self.pid.filter(|pid| peer.is_none() || Some(*pid) != self.process());
+        Some((self.vsock_uds.clone().map(Rooted::from).or(socket)?, named.or(peer)))
     }
 
     pub(crate) fn expects(&self, what: Expectation) -> bool {
@@ -82,8 +160,8 @@ impl VmSpec {
             ensure!(!self.taps[..index].contains(tap), "vm {id}: {tap} is listed twice");
         }
         ensure!(
-            self.cid.is_none_or(|cid| (3..u32::MAX).contains(&cid)),
-            "vm {id}: a guest's cid is 3 or more"
+            self.cid.is_none_or(|cid| cid == 1 || (3..u32::MAX).contains(&cid)),
+            "vm {id}: a guest's cid is 3 or more, or 1 for vsock loopback"
         );
         ensure!(self.pid.is_none_or(|pid| pid > 0), "vm {id}: a pid is 1 or more");
         Ok(())

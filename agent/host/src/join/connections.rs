@@ -130,7 +130,7 @@ impl Connections {
         };
         let (id, known) = self.of_tuple(flow.tuple).find(|(_, other)| same_ends(&other.first))?;
         let first = &known.first;
-        let continues = match (flow.is_tcp(), flow.is_syn()) {
+        let continues = match (flow.is_stream(), flow.is_syn()) {
             (true, true) => {
                 let same_syn = (first.opening, first.by_guest, first.path)
                     == (flow.opening, flow.by_guest, flow.path);
@@ -204,7 +204,7 @@ impl Connections {
             return;
         };
         let first = &connection.first;
-        let keep = match first.is_tcp() {
+        let keep = match first.is_stream() {
             true if connection.established => STANDING,
             true => TCP_STRAGGLERS,
             // A lease is renewed with the server that gave it, hours later.

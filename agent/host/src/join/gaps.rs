@@ -16,7 +16,7 @@ const CONTEXTS: [Context; 3] =
 /// An item is judged soon after it arrives, so the end of the latest gap of each kind is enough.
 #[derive(Default)]
 pub(super) struct Gaps {
-    until: [Option<Time>; 5],
+    until: [Option<Time>; 6],
     contexts: [Option<Time>; 3],
 }
 
@@ -60,7 +60,9 @@ impl Gaps {
         let local =
             |to: IpAddr| to.is_loopback() || to.is_unspecified() || unobservable.contains(&to);
         let held_back = if declaration.buffered { Duration::MAX } else { window };
-        if declaration.tuple.remote.is_some_and(local) {
+        if declaration.tuple.remote.is_some_and(local)
+            || self.reaches(Gap::Unobservable, at, window)
+        {
             Some(Reason::NotObservable)
         } else if self.reaches(Gap::Overflow, at, window) {
             Some(Reason::GuestOverflow)
@@ -80,7 +82,7 @@ impl Gaps {
     /// Why a flow may have no declaration.
     pub(super) fn excuse_flow(&self, flow: &Flow, at: Time, window: Duration) -> Option<Reason> {
         // Without a SYN it may be the rest of a connection, or a reply, whose start we missed.
-        let (predates, missed) = match flow.is_tcp() {
+        let (predates, missed) = match flow.is_stream() {
             true => (Duration::MAX, MISSED_TCP),
             false => (window, MISSED_OTHER),
         };
@@ -92,7 +94,8 @@ impl Gaps {
         } else if may_be_older && self.reaches(Gap::Missed, at, missed) {
             Some(Reason::WitnessGap)
         } else {
-            self.reaches(Gap::Channel, at, Duration::ZERO).then_some(Reason::ChannelGap)
+            // The very moment of its end too: that is when what we missed is read.
+            self.reaches(Gap::Channel, at, Duration::from_nanos(1)).then_some(Reason::ChannelGap)
         }
     }
 }

@@ -79,6 +79,8 @@ pub(crate) struct Flow {
     pub(crate) variant: Variant,
     pub(crate) opening: Opening,
     pub(crate) by_guest: bool,
+    /// The operator allows it: it may be declared, and need not be.
+    pub(crate) allowed: bool,
 }
 
 impl Flow {
@@ -86,8 +88,10 @@ impl Flow {
         matches!(self.opening, Opening::Syn(_))
     }
 
-    pub(super) fn is_tcp(&self) -> bool {
-        self.tuple.proto == Proto::TCP && self.variant.shape == Shape::Ordinary
+    /// Whether its connections have a clear beginning, as TCP's and vsock's do.
+    pub(super) fn is_stream(&self) -> bool {
+        matches!(self.tuple.proto, Proto::TCP | Proto::Vsock)
+            && self.variant.shape == Shape::Ordinary
     }
 }
 
@@ -147,6 +151,8 @@ pub(crate) enum Gap {
     Channel,
     /// The guest overran a quota of its own.
     Overflow,
+    /// The VM has a network device that no witness can see.
+    Unobservable,
 }
 
 #[derive(Clone, Debug)]
@@ -163,6 +169,8 @@ pub(crate) enum Input {
     Hello {
         promises: bool,
     },
+    /// The operator expects declarations from now on.
+    Expect,
     /// A gap lasts from now on (`true`), or has lasted until now (`false`).
     Gap(Gap, bool),
     /// Likewise.

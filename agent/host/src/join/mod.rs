@@ -107,6 +107,7 @@ impl Join {
                 self.last_hello = now;
                 self.promised_at = self.promised_at.or(promises.then_some(now));
             }
+            Input::Expect => self.promised_at = self.promised_at.or(Some(now)),
             Input::Gap(gap, lasts) => self.gaps.set(now, gap, lasts),
             Input::Context(context, lasts) => self.gaps.set_context(now, context, lasts),
         }
@@ -153,10 +154,12 @@ impl Join {
         std::mem::take(&mut self.verdicts)
     }
 
-    /// Judges all that still waits, for a host that is about to stop watching and listening.
-    pub(crate) fn finish(&mut self, now: Time) -> Vec<Judgement> {
-        self.gaps.set(now, Gap::Blind, true);
-        self.gaps.set(now, Gap::Channel, true);
+    /// Judges all that still waits. If the VM `goes_on` unwatched, the other side may yet come.
+    pub(crate) fn finish(&mut self, now: Time, goes_on: bool) -> Vec<Judgement> {
+        if goes_on {
+            self.gaps.set(now, Gap::Blind, true);
+            self.gaps.set(now, Gap::Channel, true);
+        }
         self.expire(now + 3 * self.settings.window)
     }
 

@@ -72,7 +72,7 @@ impl Join {
     pub(super) fn settle_bytes(&mut self, now: Time, tuple: Tuple) {
         let Some(account) = self.accounts.get_mut(&tuple) else { return };
         account.check_is_due = false;
-        account.void |= self.gaps.any_since(account.since);
+        account.void |= self.gaps.any_since(account.since.saturating_sub(self.settings.window));
         let misfit = account.check().filter(|_| account.can_check());
         let connections: Vec<u64> = account.connections.iter().copied().collect();
         let last = connections.last().and_then(|id| self.connections.get(*id)).map(|c| c.first);
@@ -111,7 +111,7 @@ impl Join {
     fn active_connection(&self, waiting: &Waiting<Declaration>) -> Option<u64> {
         let mut connections = self.connections.of_tuple(waiting.tuple);
         let found = connections.find(|(id, connection)| {
-            (waiting.item.midstream || !connection.first.is_tcp())
+            (waiting.item.midstream || !connection.first.is_stream())
                 && self.flows.get(*id).is_none()
                 && connection.opened <= waiting.at + self.settings.window
                 && connection.volume.sent_packets > connection.declarations
@@ -161,6 +161,9 @@ impl Join {
 
     pub(super) fn judge_flow(&mut self, id: u64) {
         let Waiting { at, item: flow, .. } = self.flows.take(id);
+        if flow.allowed {
+            return;
+        }
         let expected = self.settings.expected
             || self.promised_at.is_some_and(|hello| hello <= at + HELLO_LEAD);
         let unseen = self.unseen.get(&flow.tuple).copied();

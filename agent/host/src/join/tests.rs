@@ -75,6 +75,7 @@ impl Vm {
                 Opening::Plain
             },
             by_guest: true,
+            allowed: false,
         };
         change(&mut flow);
         self.counts.insert(flow.flow, Counts::default());
@@ -346,6 +347,14 @@ fn inbound_connections_their_replies_and_housekeeping_need_no_declaration() {
 }
 
 #[test]
+fn an_allowed_connection_may_be_declared_and_need_not_be() {
+    let mut vm = Vm::new();
+    vm.declare(tcp(0, 10));
+    (1..=2).for_each(|port| _ = vm.open_as(tcp(port, 10), |flow| flow.allowed = true));
+    vm.gives(&[Corroborated]);
+}
+
+#[test]
 fn every_other_shape_of_packet_is_judged() {
     let mut vm = Vm::new();
     vm.open_as(tcp(1, 10), |flow| flow.opening = Opening::Plain);
@@ -386,6 +395,7 @@ fn a_gap_excuses_only_the_side_that_it_could_have_hidden() {
         (Gap::Blind, Some(WitnessGap), None),
         (Gap::Missed, Some(WitnessGap), None),
         (Gap::Predates, Some(PredatesAttach), None),
+        (Gap::Unobservable, Some(NotObservable), None),
         (Gap::Channel, None, Some(ChannelGap)),
         (Gap::Overflow, Some(GuestOverflow), Some(GuestOverflow)),
     ] {
@@ -487,7 +497,8 @@ fn stopping_inside_the_window_accuses_nobody() {
     vm.declare(tcp(2, 11));
     vm.declare(tcp(0, 12));
     vm.open(tcp(3, 12));
-    let verdicts: Vec<_> = vm.join.finish(vm.now).iter().map(|j| (j.verdict, j.reason)).collect();
+    let verdicts: Vec<_> =
+        vm.join.finish(vm.now, true).iter().map(|j| (j.verdict, j.reason)).collect();
     assert_eq!(
         verdicts,
         [(Unverifiable, Some(ChannelGap)), (Unverifiable, Some(WitnessGap)), (Corroborated, None)]

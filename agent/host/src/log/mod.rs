@@ -96,6 +96,8 @@ pub(crate) struct Log {
     pub(crate) recorder: Recorder,
     /// As the last agent left it.
     pub(crate) head: Head,
+    /// Whether that agent stopped without a final checkpoint.
+    pub(crate) crashed: bool,
     writer: JoinHandle<()>,
 }
 
@@ -121,7 +123,7 @@ impl Log {
             .name("log".into())
             .spawn(move || writer.run(first, &messages))?;
         let recorder = Recorder { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)) };
-        Ok(Self { store, tip, recorder, head, writer })
+        Ok(Self { store, tip, recorder, head, crashed, writer })
     }
 
     /// Writes `last` and the final checkpoint.

@@ -108,7 +108,7 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn metadata(&self, segment: u64) -> io::Result<fs::Metadata> {
+    pub(crate) fn metadata(&self, segment: u64) -> io::Result<fs::Metadata> {
         fs::metadata(self.plain(segment)).or_else(|_| fs::metadata(self.compressed(segment)))
     }
 

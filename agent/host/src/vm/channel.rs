@@ -2,20 +2,25 @@
 
 use std::time::Duration;
 
+use anyhow::{Context, anyhow};
+
 use super::{
     guest::Guest,
     journal::{Journal, Share},
     status::Witness,
 };
 use crate::{
+    agent::Host,
     bucket::Bucket,
     channel::{
         Inbox, Message,
         unix::{Address, Listener},
+        vsock::Registration,
     },
     config::{Config, VmSpec},
     join::input::{Gap, Input},
     loss::Stage,
+    witness::require_host_wide,
 };
 
 /// A guest may send this many seconds' worth of frames at once.
@@ -23,11 +28,19 @@ const BURST: Duration = Duration::from_secs(5);
 /// A large frame counts as one for each this many bytes.
 const BYTES_PER_FRAME: usize = 512;
 
+enum Listening {
+    /// The VM has no vsock.
+    Nowhere,
+    Unix(String, Listener),
+    Vsock(u32, #[expect(dead_code, reason = "held while we listen")] Registration),
+    /// Holds where we should, and why we do not.
+    Down(String, String),
+}
+
 pub(super) struct Channel {
     pub(super) inbox: Inbox,
     pub(super) guest: Guest,
-    /// `None` if the VM has no vsock.
-    listener: Option<(Address, Result<Listener, String>)>,
+    listening: Listening,
     frames: Bucket,
     throttled: bool,
 }
@@ -37,7 +50,7 @@ impl Channel {
         Self {
             inbox: Inbox::new(config.limits.connections.get()),
             guest: Guest::new(config.channel.keepalive, silenced_once, journal),
-            listener: None,
+            listening: Listening::Nowhere,
             frames: Bucket::new(
                 config.limits.frames_per_second.get().saturating_mul(BURST.as_secs()),
                 BURST,
@@ -47,36 +60,55 @@ impl Channel {
     }
 
     /// Listens where the spec says, again if the socket's file has been taken away.
-    pub(super) fn reconcile(&mut self, spec: &VmSpec) {
-        let address =
-            spec.vsock_uds.clone().map(|base| Address { base, root: None, pid: spec.pid });
-        if let (Some(address), Some((_, Ok(listener)))) = (&address, &self.listener)
-            && listener.serves(address)
-        {
-            return;
+    pub(super) fn reconcile(&mut self, host: &Host, spec: &VmSpec) {
+        let address = spec.hybrid().map(|(base, pid)| Address { base, pid });
+        match (&self.listening, &address) {
+            (Listening::Unix(_, listener), Some(address)) if listener.serves(address) => return,
+            (Listening::Vsock(cid, _), None) if Some(*cid) == spec.cid => return,
+            _ => self.listening = Listening::Nowhere,
         }
-        self.listener = None;
-        self.listener = address.map(|address| {
-            let listener =
-                Listener::bind(&address, self.inbox.door()).map_err(|error| format!("{error:#}"));
-            (address, listener)
-        });
+        let (target, listening) =
+            match (address, spec.cid, spec.found.as_ref().and_then(|found| found.vsock.as_ref())) {
+                (Some(address), ..) => {
+                    let path = address.path().to_string_lossy().into_owned();
+                    (
+                        path.clone(),
+                        Listener::bind(&address, self.inbox.door())
+                            .map(|listener| Listening::Unix(path, listener)),
+                    )
+                }
+                (None, Some(cid), _) => {
+                    let allowed = require_host_wide(host.config.witness.host_wide)
+                        .context("a cid needs an AF_VSOCK listener");
+                    let registered = allowed
+                        .and_then(|()| host.vsock.register(cid, self.inbox.door(), &host.recorder));
+                    (
+                        format!("cid {cid}"),
+                        registered.map(|registration| Listening::Vsock(cid, registration)),
+                    )
+                }
+                (None, None, Some(Err(why))) => ("vsock".into(), Err(anyhow!("{why}"))),
+                _ => return,
+            };
+        self.listening =
+            listening.unwrap_or_else(|error| Listening::Down(target, format!("{error:#}")));
+    }
+
+    pub(super) fn exists(&self) -> bool {
+        !matches!(self.listening, Listening::Nowhere)
     }
 
     /// Whether the guest has a channel that we are failing to serve.
     pub(super) fn is_down(&self) -> bool {
-        matches!(self.listener, Some((_, Err(_)))) && !self.guest.is_connected()
+        matches!(self.listening, Listening::Down(..)) && !self.guest.is_connected()
     }
 
     pub(super) fn witness(&self) -> Witness {
-        match &self.listener {
-            None => Witness::absent("channel", "the VM has no vsock"),
-            Some((address, Ok(_))) => {
-                Witness::live("channel", &address.path().to_string_lossy(), "unix")
-            }
-            Some((address, Err(why))) => {
-                Witness::down("channel", &address.path().to_string_lossy(), why)
-            }
+        match &self.listening {
+            Listening::Nowhere => Witness::absent("channel", "the VM has no vsock"),
+            Listening::Unix(path, _) => Witness::live("channel", path, "unix"),
+            Listening::Vsock(cid, _) => Witness::live("channel", &format!("cid {cid}"), "vsock"),
+            Listening::Down(target, why) => Witness::down("channel", target, why),
         }
     }
 
@@ -121,15 +153,15 @@ impl Channel {
             self.guest.channel_event("refused", None, strangers, journal);
         }
         self.guest.report_held_back(last, journal);
-        match &self.listener {
-            Some((_, Ok(_))) => self.guest.check_silence(journal),
+        match &self.listening {
+            Listening::Unix(..) | Listening::Vsock(..) => self.guest.check_silence(journal),
             _ => self.guest.excuse_silence(journal.now()),
         }
     }
 
     /// Stops listening. What has already arrived is still delivered.
     pub(super) fn close(&mut self) {
-        self.listener = None;
+        self.listening = Listening::Nowhere;
         self.inbox.close();
     }
 }

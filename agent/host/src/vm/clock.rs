@@ -31,14 +31,19 @@ impl Clock {
         self.read
     }
 
-    /// Moves on by no more than was `planned`, and returns how late we are. With a backlog, pass
-    /// `None`: no time counts at all.
-    pub(super) fn advance(&mut self, monotonic: Duration, planned: Option<Duration>) -> Duration {
+    /// Moves on by no more than was `planned`, and not at all while we are `behind`. Returns how
+    /// late we are.
+    pub(super) fn advance(
+        &mut self,
+        monotonic: Duration,
+        planned: Duration,
+        behind: bool,
+    ) -> Duration {
         let elapsed = monotonic.saturating_sub(self.read);
+        let late = elapsed.saturating_sub(planned + TOLERANCE);
         self.read += elapsed;
-        self.held +=
-            elapsed.saturating_sub(planned.map_or(Duration::ZERO, |planned| planned + TOLERANCE));
-        elapsed.saturating_sub(planned.unwrap_or_default() + TOLERANCE)
+        self.held += if behind { elapsed } else { late };
+        late
     }
 
     pub(super) fn note_idle(&mut self) {
@@ -59,8 +64,8 @@ mod tests {
     fn a_stall_or_a_backlog_does_not_count_as_the_guests_time() {
         let ms = Duration::from_millis;
         let mut clock = Clock::new(ms(1000));
-        assert_eq!((clock.advance(ms(1250), Some(ms(200))), clock.now()), (ms(0), ms(1250)));
-        assert_eq!((clock.advance(ms(9250), Some(ms(200))), clock.now()), (ms(7700), ms(1550)));
-        assert_eq!((clock.advance(ms(9300), None), clock.now()), (ms(0), ms(1550)));
+        assert_eq!((clock.advance(ms(1250), ms(200), false), clock.now()), (ms(0), ms(1250)));
+        assert_eq!((clock.advance(ms(9250), ms(200), false), clock.now()), (ms(7700), ms(1550)));
+        assert_eq!((clock.advance(ms(9300), ms(200), true), clock.now()), (ms(0), ms(1550)));
     }
 }

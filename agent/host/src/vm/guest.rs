@@ -3,10 +3,10 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use crosswitness_common::frame::{Frame, NET, source};
-use crosswitness_evidence::{data::Data, event::Kind, verdict::Context};
+use crosswitness_evidence::{data::Data, event::Kind, seal::Effect, verdict::Context};
 use serde::Serialize;
 
-use super::{CATCH_UP, journal::Journal, processes::Processes};
+use super::{downtime::CATCH_UP, journal::Journal, processes::Processes};
 use crate::{
     bucket::Bucket,
     channel::{
@@ -46,6 +46,8 @@ struct Said<'a> {
     heartbeat_ms: Option<u64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     midstream: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    omits_vsock: Option<bool>,
     probe_source: &'a str,
     #[serde(skip_serializing_if = "Option::is_none")]
     proto: Option<&'a str>,
@@ -72,6 +74,7 @@ impl<'a> From<&'a Frame> for Said<'a> {
             guest_ppid: frame.guest_ppid,
             heartbeat_ms: frame.heartbeat_ms,
             midstream: frame.midstream,
+            omits_vsock: frame.omits_vsock,
             probe_source: &frame.probe_source,
             proto: frame.proto.as_deref(),
             rx_bytes: frame.rx_bytes,
@@ -190,6 +193,7 @@ impl Guest {
                 .with("epistemicStatus", "DECLARED")
                 .with("ruleClass", "GUEST_AGENT_DECLARATION");
             journal.write(Kind::AgentSilenced, data);
+            journal.mark_last(Effect::Silenced);
         }
     }
 
@@ -247,9 +251,12 @@ impl Guest {
             (source::HELLO, _) => {
                 self.promised_heartbeats |=
                     frame.heartbeat_ms.is_some_and(|interval| interval != 0);
-                journal.tell(Input::Hello {
-                    promises: frame.declares.iter().flatten().any(|what| what == NET),
-                });
+                let (net, vsock) = (
+                    frame.declares.iter().flatten().any(|what| what == NET),
+                    frame.omits_vsock != Some(true),
+                );
+                journal.mark_last(if net { Effect::Promised(vsock) } else { Effect::None });
+                journal.hello(net, net && vsock);
             }
             (source::HEARTBEAT, _) => self.note_drops(frame.dropped, journal),
             (source::SPAWNED, _) => {

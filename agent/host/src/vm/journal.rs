@@ -6,19 +6,21 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use crosswitness_common::proto::Proto;
 use crosswitness_evidence::{
     data::Data,
     event::Kind,
-    seal::{Draft, EventId, Run},
+    seal::{Draft, Effect, EventId, Run},
     verdict::{Reason, Verdict},
 };
 use serde::Serialize;
 
+use super::labels::Labels;
 use crate::{
     bucket::Bucket,
     join::{
-        Join, Judgement,
-        input::{Gap, Input, Time, Tuple},
+        Join, Judgement, Settings,
+        input::{Counts, Flow, FlowRef, Gap, Input, Opening, Time, Tuple, Variant},
     },
     log::Recorder,
     loss::{Loss, Stage},
@@ -48,7 +50,11 @@ pub(super) enum Share {
 pub(super) struct Journal {
     pub(super) run: Arc<Run>,
     pub(super) spec_hash: String,
+    /// Network and vsock connections have different witnesses, and so different gaps.
     pub(super) join: Join,
+    vsock: Join,
+    pub(super) labels: Labels,
+    openings: u32,
     now: Time,
     wall: SystemTime,
     /// The wall time of the turn before.
@@ -65,11 +71,19 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    pub(super) fn new(run: Run, spec_hash: String, join: Join, bytes_per_hour: u64) -> Self {
+    pub(super) fn new(
+        run: Run,
+        spec_hash: String,
+        settings: &Settings,
+        bytes_per_hour: u64,
+    ) -> Self {
         Self {
             run: Arc::new(run),
             spec_hash,
-            join,
+            join: Join::new(settings.clone()),
+            vsock: Join::new(settings.clone()),
+            labels: Labels::new(settings.window),
+            openings: 0,
             now: Time::ZERO,
             wall: SystemTime::now(),
             earlier: SystemTime::now(),
@@ -135,24 +149,118 @@ impl Journal {
             kind,
             time,
             run: Some(self.run.clone()),
-            ends_run: false,
+            effect: Effect::None,
             data,
         });
         id
     }
 
-    /// Marks the last event as the last of its run.
-    pub(super) fn end_run(&mut self) {
-        self.drafts.last_mut().into_iter().for_each(|draft| draft.ends_run = true);
+    /// Writes the event if the guest's share of the disk allows, and else counts it as lost.
+    pub(super) fn write_if_room(
+        &mut self,
+        kind: Kind,
+        data: Data,
+        stage: Stage,
+    ) -> Option<EventId> {
+        let event = self.has_room(Share::Guest).then(|| self.write(kind, data));
+        self.lose(stage, event.is_none().into());
+        event
     }
 
-    /// Tells the join, and records any verdict that follows.
+    /// Says what the event that was just written means for its run.
+    pub(super) fn mark_last(&mut self, effect: Effect) {
+        self.drafts.last_mut().into_iter().for_each(|draft| draft.effect = effect);
+    }
+
+    /// Tells the join that it concerns, and records any verdict that follows. A gap in witnessing
+    /// is taken to be the TAPs'.
     pub(super) fn tell(&mut self, input: Input) {
+        let proto = match &input {
+            Input::Opened(flow) => Some(flow.tuple.proto),
+            Input::Declared(declaration) => Some(declaration.tuple.proto),
+            Input::Expect | Input::Context(..) | Input::Gap(Gap::Channel | Gap::Overflow, _) => {
+                self.tell_vsock(input.clone());
+                None
+            }
+            _ => None,
+        };
+        if proto == Some(Proto::Vsock) {
+            return self.tell_vsock(input);
+        }
         let verdicts = self.join.observe(self.now, input);
         self.judge(verdicts);
     }
 
-    pub(super) fn judge(&mut self, verdicts: Vec<Judgement>) {
+    pub(super) fn tell_vsock(&mut self, input: Input) {
+        let verdicts = self.vsock.observe(self.now, input);
+        self.judge(verdicts);
+    }
+
+    /// A hello, and whether it promises to declare network and vsock connections.
+    pub(super) fn hello(&mut self, net: bool, vsock: bool) {
+        self.tell(Input::Hello { promises: net });
+        self.tell_vsock(Input::Hello { promises: vsock });
+    }
+
+    /// Tells of a connection that the guest opened, and of which we will learn nothing more.
+    pub(super) fn tell_opening(&mut self, event: EventId, tuple: Tuple, allowed: bool) {
+        self.openings = self.openings.wrapping_add(1);
+        // From the top down, since the TAPs' flows are numbered from the bottom up.
+        let flow = FlowRef(u64::MAX - u64::from(self.openings));
+        let opening = if matches!(tuple.proto, Proto::TCP | Proto::Vsock) {
+            Opening::Syn(self.openings)
+        } else {
+            Opening::Plain
+        };
+        let variant = Variant::default();
+        let opened = Flow {
+            flow,
+            event,
+            tuple,
+            guest_addr: None,
+            path: (0, [0; 2]),
+            variant,
+            opening,
+            by_guest: true,
+            allowed,
+        };
+        self.tell(Input::Opened(opened));
+        let join = if tuple.proto == Proto::Vsock { &mut self.vsock } else { &mut self.join };
+        join.observe(self.now, Input::Closed(flow, Counts { past_syn: true, ..Counts::default() }));
+    }
+
+    pub(super) fn next_deadline(&mut self) -> Option<Time> {
+        [self.join.next_deadline(), self.vsock.next_deadline(), self.labels.next_due()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub(super) fn expire(&mut self) {
+        let named = self.labels.expire(self.now);
+        self.give(named);
+        let verdicts = [self.join.expire(self.now), self.vsock.expire(self.now)].concat();
+        self.judge(verdicts);
+    }
+
+    /// Judges and reports all that is left. If the VM `goes_on`, the other side may yet come.
+    pub(super) fn finish(&mut self, goes_on: bool) {
+        let verdicts =
+            [self.join.finish(self.now, goes_on), self.vsock.finish(self.now, goes_on)].concat();
+        self.judge(verdicts);
+        let named = self.labels.expire(Time::MAX);
+        self.give(named);
+        self.report_losses(true);
+    }
+
+    fn judge(&mut self, verdicts: Vec<Judgement>) {
+        for judgement in verdicts {
+            let named = self.labels.label(judgement, self.now);
+            self.give(named);
+        }
+    }
+
+    pub(super) fn give(&mut self, verdicts: impl IntoIterator<Item = Judgement>) {
         for judgement in verdicts {
             let labels = [judgement.verdict.name(), judgement.reason.map_or("", Reason::name)];
             METRICS.verdicts.with_label_values(&labels).inc();
@@ -163,6 +271,9 @@ impl Journal {
     }
 
     pub(super) fn lose(&mut self, stage: Stage, count: u64) {
+        if count == 0 {
+            return;
+        }
         let fresh = (Loss::since(self.earlier, stage, 0), None);
         let (loss, _) = self.losses.entry(stage).or_insert(fresh);
         (loss.count, loss.to) = (loss.count.saturating_add(count), self.wall.max(loss.from));
@@ -188,7 +299,7 @@ impl Journal {
                 witnessed: vec![event],
                 ..Judgement::new(Verdict::Unverifiable, sample.connection())
             });
-            self.judge(verdict.into_iter().collect());
+            self.give(verdict);
         }
     }
 

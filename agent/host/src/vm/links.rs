@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use crosswitness_common::flow::FlowRecord;
-use crosswitness_kernel::{flows::Change, monotonic};
+use crosswitness_kernel::{flows::Change, link::Record, monotonic};
 use tokio::sync::{Notify, mpsc};
 
 use super::{
+    aftermath::Unfinished,
     clock::Clock,
     journal::Journal,
     status::Witness,
@@ -19,7 +19,7 @@ use crate::{
     join::input::{Gap, Input},
     witness::{
         netns::{self, Device, Namespace},
-        tap::{self, Attachment, RecordQueue},
+        tap::{self, Attachment, Left, RecordQueue},
     },
 };
 
@@ -29,6 +29,8 @@ const RECORDS_PER_TURN: usize = 256;
 
 struct Link {
     attachment: Attachment,
+    /// Its namespace's inode, or 0 if the device is known to be gone.
+    netns: u64,
     /// As of the last audit, and when that was.
     device: Device,
     audited: Duration,
@@ -41,7 +43,7 @@ pub(super) struct Links {
     namespace: Option<Rc<Namespace>>,
     /// By name: the link, or why there is none.
     links: BTreeMap<String, Result<Link, String>>,
-    pub(super) records: mpsc::UnboundedReceiver<FlowRecord>,
+    pub(super) records: mpsc::UnboundedReceiver<Record>,
     queue: RecordQueue,
     /// Woken when one of the devices changes.
     pub(super) changed: Rc<Notify>,
@@ -49,6 +51,7 @@ pub(super) struct Links {
     /// The agent has lately not kept up.
     pub(super) behind: bool,
     blind: bool,
+    unobservable: bool,
 }
 
 impl Links {
@@ -64,6 +67,7 @@ impl Links {
             traffic: Traffic::default(),
             behind: false,
             blind: false,
+            unobservable: false,
         }
     }
 
@@ -72,21 +76,24 @@ impl Links {
         self.namespace.is_none() && !self.links.is_empty()
     }
 
-    /// Attaches to what is new, lets go of what is gone, and audits the rest. `offloads` asks
-    /// each device again how it takes bursts.
+    /// Attaches to what is new, lets go of what is gone, and audits the rest. If something has
+    /// `changed`, each device is asked again how it takes bursts.
     pub(super) async fn reconcile(
         &mut self,
         spec: &VmSpec,
-        offloads: bool,
+        changed: bool,
         clock: &Clock,
         journal: &mut Journal,
     ) {
         let inode = netns::inode(spec.netns.as_deref()).ok().filter(|_| !spec.taps.is_empty());
         let moved =
             self.namespace.as_ref().is_some_and(|namespace| Some(namespace.inode()) != inode);
-        let unwanted = self.links.keys().filter(|name| moved || !spec.taps.contains(name));
-        for name in unwanted.cloned().collect::<Vec<_>>() {
-            self.detach(&name, clock, journal).await;
+        let elsewhere =
+            |link: &Result<Link, String>| link.as_ref().is_ok_and(|link| Some(link.netns) != inode);
+        let unwanted =
+            self.links.iter().filter(|(name, link)| elsewhere(link) || !spec.taps.contains(name));
+        for name in unwanted.map(|(name, _)| name.clone()).collect::<Vec<_>>() {
+            self.detach(&name, false, clock, journal).await;
         }
         self.namespace.take_if(|_| moved);
         let place = spec
@@ -94,7 +101,7 @@ impl Links {
             .as_ref()
             .map_or("the agent's namespace".into(), |path| format!("netns {}", path.display()));
         for name in &spec.taps {
-            if let Err(error) = self.follow(spec, name, &place, offloads, clock, journal).await {
+            if let Err(error) = self.follow(spec, name, &place, changed, clock, journal).await {
                 // A link that could not be audited this once is still attached.
                 if !matches!(self.links.get(name), Some(Ok(_))) {
                     self.links.insert(name.clone(), Err(format!("{error:#}")));
@@ -106,6 +113,10 @@ impl Links {
         if std::mem::replace(&mut self.blind, blind) != blind {
             journal.tell(Input::Gap(Gap::Blind, blind));
         }
+        let unobservable = spec.found.as_ref().is_some_and(|found| !found.unobservable.is_empty());
+        if std::mem::replace(&mut self.unobservable, unobservable) != unobservable {
+            journal.tell(Input::Gap(Gap::Unobservable, unobservable));
+        }
     }
 
     async fn follow(
@@ -113,7 +124,7 @@ impl Links {
         spec: &VmSpec,
         name: &str,
         place: &str,
-        offloads: bool,
+        changed: bool,
         clock: &Clock,
         journal: &mut Journal,
     ) -> Result<()> {
@@ -127,15 +138,18 @@ impl Links {
                 .with_context(|| format!("cannot open {place}"))?,
         };
         self.namespace = Some(namespace.clone());
+        if changed {
+            namespace.watch(name, &self.changed);
+        }
         if let Some(Ok(link)) = self.links.get_mut(name) {
             let asked = monotonic();
             if let Some(device) = namespace.device_at(link.device.index).await? {
-                if offloads {
+                if changed {
                     link.attachment.flows.set_segments(tap::segments(&namespace, &device).await)?;
                 }
                 return link.audit(device, asked, journal);
             }
-            self.detach(name, clock, journal).await;
+            self.detach(name, false, clock, journal).await;
         }
         namespace.watch(name, &self.changed);
         let device = namespace
@@ -144,29 +158,71 @@ impl Links {
             .with_context(|| format!("no {name} in {place}; check taps"))?;
         ensure!(device.is_ethernet, "{name} in {place} is not an Ethernet device, as a TAP is");
         let flows = u64::from(self.host.config.limits.flows.get());
-        let attached =
-            self.host.taps()?.attach(&namespace, &device, flows, self.queue.clone()).await;
+        let attached = self
+            .host
+            .witnesses
+            .taps
+            .get()?
+            .attach(&journal.run, &namespace, &device, flows, self.queue.clone())
+            .await;
         let attachment = attached.with_context(|| format!("cannot attach to {name} in {place}"))?;
         let audited = monotonic();
         let device = namespace.device_at(device.index).await.ok().flatten().unwrap_or(device);
         if device.guest_packets() != 0 {
             journal.tell(Input::Gap(Gap::Predates, false));
         }
-        self.links.insert(name.into(), Ok(Link { attachment, device, audited, bypassed: false }));
+        self.links.insert(
+            name.into(),
+            Ok(Link { attachment, netns: namespace.inode(), device, audited, bypassed: false }),
+        );
         Ok(())
+    }
+
+    /// Takes over the links that the last agent left, and reports what they have counted since.
+    pub(super) fn adopt(
+        &mut self,
+        left: Vec<Left>,
+        earlier: &mut Unfinished,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
+        let Some(taps) = self.host.witnesses.taps.loaded() else { return };
+        for left in left {
+            let (owner, mut changes) = (left.owner.clone(), Vec::new());
+            let netns = if left.attached { owner.netns } else { 0 };
+            let adopted = taps.adopt(
+                left,
+                self.host.config.limits.flows.get().into(),
+                self.queue.clone(),
+                &mut changes,
+            );
+            for change in changes {
+                self.traffic.adopt(change, &owner.tap, earlier, clock, journal);
+            }
+            // There is no earlier count for the first audit to go by.
+            let device = Device { index: owner.index, rx_packets: u64::MAX, ..Device::default() };
+            let link = adopted.map(|attachment| Link {
+                attachment,
+                netns,
+                device,
+                audited: monotonic(),
+                bypassed: false,
+            });
+            self.links.insert(owner.tap, link.map_err(|error| format!("{error:#}")));
+        }
     }
 
     /// Applies `first` and some of the records behind it.
     pub(super) fn take_records(
         &mut self,
-        first: Option<FlowRecord>,
+        first: Option<Record>,
         clock: &Clock,
         journal: &mut Journal,
     ) {
         let more = std::iter::from_fn(|| self.records.try_recv().ok()).take(RECORDS_PER_TURN);
-        let records: Vec<FlowRecord> = first.into_iter().chain(more).collect();
+        let mut records: Vec<Record> = first.into_iter().chain(more).collect();
         self.each_link(clock, journal, |attachment, changes| {
-            for record in records.iter().filter(|record| record.key.link == attachment.link) {
+            for record in records.extract_if(.., |record| record.link() == attachment.link) {
                 attachment.flows.apply(record, changes);
             }
             attachment.flows.publish()
@@ -196,9 +252,11 @@ impl Links {
         }
     }
 
-    pub(super) fn witnesses(&self) -> Vec<Witness> {
+    pub(super) fn witnesses(&self, spec: &VmSpec) -> Vec<Witness> {
+        let others = spec.found.iter().flat_map(|found| &found.unobservable);
+        let others = others.map(|kind| Witness::absent("nic", &format!("not observable: {kind}")));
         if self.links.is_empty() {
-            return vec![Witness::absent("tap", "the VM has no TAP")];
+            return others.chain([Witness::absent("tap", "the VM has no TAP")]).collect();
         }
         let witness = |(name, link): (&String, &Result<Link, String>)| match link {
             Ok(link) if link.bypassed => Witness::down(
@@ -209,34 +267,40 @@ impl Links {
             Ok(link) => Witness::live("tap", name, link.attachment.hook.name()),
             Err(why) => Witness::down("tap", name, why),
         };
-        self.links.iter().map(witness).collect()
+        self.links.iter().map(witness).chain(others).collect()
     }
 
-    pub(super) async fn detach_all(&mut self, clock: &Clock, journal: &mut Journal) {
+    /// Pinned links stay on their devices if they `may_stay`, and count on for the next agent.
+    pub(super) async fn detach_all(
+        &mut self,
+        may_stay: bool,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
         while let Some(name) = self.links.keys().next().cloned() {
-            self.detach(&name, clock, journal).await;
+            self.detach(&name, may_stay, clock, journal).await;
         }
         self.namespace = None;
     }
 
-    async fn detach(&mut self, name: &str, clock: &Clock, journal: &mut Journal) {
-        let (Some(Ok(Link { attachment, .. })), Ok(taps)) =
-            (self.links.remove(name), self.host.taps())
+    async fn detach(&mut self, name: &str, may_stay: bool, clock: &Clock, journal: &mut Journal) {
+        let (Some(Ok(Link { attachment, .. })), Some(taps)) =
+            (self.links.remove(name), self.host.witnesses.taps.loaded())
         else {
             return;
         };
         let Attachment { link, mut flows, hook } = attachment;
-        taps.detach(link, hook).await;
+        let stays = taps.detach(link, hook, may_stay).await;
         let mut changes = Vec::new();
         // Other links' records go round again, in their order.
         for _ in 0..self.records.len() {
             match self.records.try_recv() {
-                Ok(record) if record.key.link == link => flows.apply(&record, &mut changes),
+                Ok(record) if record.link() == link => flows.apply(record, &mut changes),
                 Ok(record) => drop(self.queue.send(record)),
                 Err(_) => break,
             }
         }
-        let finished = flows.finish(&mut changes);
+        let finished = flows.finish(stays, &mut changes);
         for change in changes {
             self.traffic.apply(change, name, self.behind, clock, journal);
         }

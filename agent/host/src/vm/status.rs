@@ -54,3 +54,6 @@ pub(crate) fn obstacles(witnesses: &[Witness]) -> Option<String> {
         witnesses.iter().filter(|w| w.needed).filter_map(|w| w.reason.as_deref()).collect();
     (!reasons.is_empty()).then(|| reasons.join("; "))
 }
+
+/// A VM's witnesses, once its task has looked.
+pub(crate) type Status = Option<Vec<Witness>>;

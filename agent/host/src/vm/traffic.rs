@@ -1,25 +1,36 @@
 //! What one VM's devices carried: turns the kernel's flows into events and input for the join.
 
-use std::{collections::HashMap, net::IpAddr};
+use std::{collections::HashMap, net::IpAddr, time::Duration};
 
 use crosswitness_common::{
-    flow::{FlowEntry, FlowKey, ICMP, ICMPV6, loss, opening, shape},
+    flow::{FlowEntry, FlowKey, ICMP, ICMPV6, PayloadHeader, loss, opening, shape},
     proto::Proto,
 };
-use crosswitness_evidence::{data::Data, event::Kind, seal::EventId, verdict::Connection};
+use crosswitness_evidence::{
+    data::Data,
+    event::Kind,
+    seal::EventId,
+    verdict::{self, Connection},
+};
 use crosswitness_kernel::flows::{Change, Closing, FlowId};
 use serde::Serialize;
 
 use super::{
+    aftermath::Unfinished,
     clock::Clock,
     journal::{Journal, Share},
 };
 use crate::{
+    bucket::Bucket,
     join::input::{
         Bounds, Counts, Flow, FlowRef, Gap, Input, Opening, Shape, Tuple, Variant, Volume,
     },
     loss::Stage,
+    names::{Found, Names},
 };
+
+/// The most `dns` events in five seconds.
+const DNS_BURST: u64 = 5000;
 
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -31,12 +42,37 @@ pub(super) struct Totals {
     tx_packets: u64,
 }
 
-#[derive(Default)]
+struct Open {
+    flow: FlowRef,
+    /// Its opening event, unless there was no room for that or it is too far back in the log.
+    event: Option<EventId>,
+    /// The number of the guest's first byte, until its ClientHello has been read.
+    first_seq: Option<u32>,
+}
+
 pub(super) struct Traffic {
-    /// With its opening event, unless there was no room for that.
-    open: HashMap<FlowId, (FlowRef, Option<EventId>)>,
+    open: HashMap<FlowId, Open>,
     ids: HashMap<FlowRef, FlowId>,
+    names: Names,
+    dns_events: Bucket,
     pub(super) totals: Totals,
+}
+
+impl Default for Traffic {
+    fn default() -> Self {
+        let (open, ids, names, totals) = Default::default();
+        Self {
+            open,
+            ids,
+            names,
+            dns_events: Bucket::new(DNS_BURST, Duration::from_secs(5)),
+            totals,
+        }
+    }
+}
+
+fn flow_id(id: &FlowId) -> String {
+    format!("{:x}-{:x}", id.key.link, id.opened_ns)
 }
 
 pub(super) fn tuple(key: &FlowKey) -> Tuple {
@@ -107,12 +143,16 @@ fn describe(id: &FlowId, entry: &FlowEntry, tap: &str) -> Data {
     Data::new()
         .with("connection", connection)
         .with("direction", if outbound { "outbound" } else { "inbound" })
-        .with("flowId", format!("{:x}-{:x}", key.link, id.opened_ns))
+        .with("flowId", flow_id(id))
         .with("tap", tap)
         .with_some("srcAddr", source)
         .with_some("shape", shape)
         .with_some("icmpType", has_type.then_some(key.icmp_type))
         .with_some("vlans", Some(vlans).filter(|vlans| !vlans.is_empty()))
+}
+
+fn first_seq(entry: &FlowEntry) -> Option<u32> {
+    (entry.by_guest != 0 && entry.opening == opening::SYN).then_some(entry.token.wrapping_add(1))
 }
 
 fn share(entry: &FlowEntry) -> Share {
@@ -140,10 +180,10 @@ impl Traffic {
         match change {
             Change::Opened(id, entry) => self.opened(id, &entry, tap, journal),
             Change::Closed(id, entry, why) => self.closed(id, &entry, why, tap, clock, journal),
-            Change::Lost { cause: loss::GUEST_QUOTA, lost, sample } if !behind => {
-                journal.overflow(Stage::GUEST_FLOWS, lost.packets, tuple(&sample));
+            Change::Lost { cause: loss::GUEST_QUOTA, packets, sample } if !behind => {
+                journal.overflow(Stage::GUEST_FLOWS, packets, tuple(&sample));
             }
-            Change::Lost { cause, lost, .. } => {
+            Change::Lost { cause, packets, .. } => {
                 journal.tell(Input::Gap(Gap::Missed, false));
                 journal.lose(
                     if cause == loss::INBOUND_QUOTA {
@@ -151,18 +191,61 @@ impl Traffic {
                     } else {
                         Stage::HOST_FLOWS
                     },
-                    lost.packets,
+                    packets,
                 );
             }
+            Change::Payload(header, bytes) => self.read_names(&header, bytes, journal),
+            Change::PayloadsLost(count) => journal.lose(Stage::NAMES, count),
         }
     }
 
+    /// Like [`Self::apply`], for what a link counted while no agent ran. A flow whose opening is
+    /// in the log already is followed again, and not judged again.
+    pub(super) fn adopt(
+        &mut self,
+        change: Change,
+        tap: &str,
+        earlier: &mut Unfinished,
+        clock: &Clock,
+        journal: &mut Journal,
+    ) {
+        if let Change::Opened(id, entry) = &change {
+            let event = earlier.open.remove(&flow_id(id));
+            if event.is_some() || id.opened_ns < earlier.horizon_ns {
+                // As for a flow from outside, the join asks for no declaration.
+                return self.follow(*id, &FlowEntry { by_guest: 0, ..*entry }, event, journal);
+            }
+        }
+        self.apply(change, tap, true, clock, journal);
+    }
+
     fn opened(&mut self, id: FlowId, entry: &FlowEntry, tap: &str, journal: &mut Journal) {
+        let dns = id
+            .key
+            .remote_ip()
+            .and_then(|address| self.names.of(address, journal.now()))
+            .map(String::from);
+        let names = dns.clone().map(|dns| verdict::Names { dns: Some(dns), sni: None });
+        let event = write(&id, entry, journal, || {
+            describe(&id, entry, tap).with("state", "opened").with_some("names", names)
+        });
+        if let Some(event) = event {
+            let now = journal.now();
+            journal.labels.open(event, dns, first_seq(entry).is_some(), now);
+        }
+        self.follow(id, entry, event, journal);
+    }
+
+    fn follow(
+        &mut self,
+        id: FlowId,
+        entry: &FlowEntry,
+        event: Option<EventId>,
+        journal: &mut Journal,
+    ) {
         self.totals.flows += 1;
         let flow = FlowRef(self.totals.flows);
-        let event =
-            write(&id, entry, journal, || describe(&id, entry, tap).with("state", "opened"));
-        self.open.insert(id, (flow, event));
+        self.open.insert(id, Open { flow, event, first_seq: first_seq(entry) });
         self.ids.insert(flow, id);
         // A verdict needs an event to cite. An inbound flow gets none, and explains its replies.
         let Some(event) = event.or((entry.by_guest == 0).then(EventId::random)) else { return };
@@ -179,7 +262,49 @@ impl Traffic {
                 _ => Opening::Plain,
             },
             by_guest: entry.by_guest != 0,
+            allowed: false,
         }));
+    }
+
+    fn read_names(&mut self, header: &PayloadHeader, bytes: Vec<u8>, journal: &mut Journal) {
+        let id = FlowId { key: header.key, opened_ns: header.opened_ns };
+        let mut open = self.open.get_mut(&id);
+        let (event, first_seq) =
+            open.as_ref().map_or((None, None), |open| (open.event, open.first_seq));
+        for found in self.names.read(journal.now(), header, bytes, first_seq) {
+            match found {
+                Found::Hello(name) => {
+                    open.iter_mut().for_each(|open| open.first_seq = None);
+                    let waiting = event.and_then(|event| journal.labels.hello(event, name));
+                    journal.give(waiting);
+                }
+                Found::Dns(dns, from_guest) if self.dns_events.take(journal.now()) => {
+                    let data = Data::new()
+                        .with("kind", if dns.rcode.is_some() { "answer" } else { "question" })
+                        .with("direction", if from_guest { "outbound" } else { "inbound" })
+                        .with("resolver", id.key.remote_ip())
+                        .with("flowId", flow_id(&id))
+                        .with("id", dns.id)
+                        .with("name", dns.name)
+                        .with("type", dns.query_type)
+                        .with_some("addresses", dns.rcode.map(|_| dns.addresses))
+                        .with_some(
+                            "aliases",
+                            Some(dns.aliases).filter(|aliases| !aliases.is_empty()),
+                        )
+                        .with_some("rcode", dns.rcode)
+                        .with_some("ttl", dns.ttl);
+                    // What a peer sends must not use up the guest's share of the disk.
+                    match if from_guest { Share::Guest } else { Share::Inbound } {
+                        share if journal.has_room(share) => {
+                            drop(journal.write_as(share, Kind::Dns, data))
+                        }
+                        _ => journal.lose(Stage::NAMES, 1),
+                    }
+                }
+                Found::Dns(..) | Found::Lost => journal.lose(Stage::NAMES, 1),
+            }
+        }
     }
 
     fn closed(
@@ -191,8 +316,12 @@ impl Traffic {
         clock: &Clock,
         journal: &mut Journal,
     ) {
-        let Some((flow, opening)) = self.open.remove(&id) else { return };
+        let Some(Open { flow, event: opening, .. }) = self.open.remove(&id) else { return };
         self.ids.remove(&flow);
+        self.names.forget(id);
+        let (names, now) = (opening.and_then(|event| journal.labels.names(event)), journal.now());
+        let waiting = opening.and_then(|event| journal.labels.close(event, now));
+        journal.give(waiting);
         let (sent, received, totals) = (&entry.sent, &entry.received, &mut self.totals);
         (totals.tx_packets, totals.tx_bytes) =
             (totals.tx_packets + sent.packets, totals.tx_bytes + sent.bytes);
@@ -210,6 +339,7 @@ impl Traffic {
                 .with("state", "closed")
                 .with("reason", reason)
                 .with_some("opening", opening)
+                .with_some("names", names)
                 .with("durationMs", entry.last_ns().saturating_sub(id.opened_ns) / 1_000_000)
                 .with("txPackets", sent.packets)
                 .with("txBytes", sent.bytes)

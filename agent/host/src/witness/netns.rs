@@ -124,9 +124,9 @@ impl Namespaces {
                     _ => None,
                 };
                 let watchers = to_wake.borrow();
-                let concerned = watchers
-                    .iter()
-                    .filter(|(watched, _)| name.as_ref().is_none_or(|name| name == watched));
+                let concerned = watchers.iter().filter(|(watched, _)| {
+                    watched.is_empty() || name.as_ref().is_none_or(|name| name == watched)
+                });
                 concerned
                     .filter_map(|(_, notify)| notify.upgrade())
                     .for_each(|notify| notify.notify_one());
@@ -146,7 +146,7 @@ impl Namespace {
         self.inode
     }
 
-    /// Has `notify` woken when a device of this name comes, goes or changes.
+    /// Has `notify` woken when a device of this name, or with none any device, comes, goes or changes.
     pub(crate) fn watch(&self, name: &str, notify: &Rc<Notify>) {
         let (mut watchers, notify) = (self.watchers.borrow_mut(), Rc::downgrade(notify));
         watchers.retain(|(watched, other)| {

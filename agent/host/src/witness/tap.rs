@@ -5,7 +5,7 @@ use std::{
     collections::HashMap,
     io,
     os::fd::OwnedFd,
-    path::Path,
+    path::{Path, PathBuf},
     rc::Rc,
     sync::Arc,
 };
@@ -19,42 +19,54 @@ use aya::{
         tc::TcAttachOptions,
     },
 };
-use crosswitness_common::flow::{FlowRecord, LinkName, MAX_LINKS, target};
+use crosswitness_common::flow::{FlowEntry, FlowKey, LinkName, MAX_LINKS, target};
+use crosswitness_evidence::seal::Run;
 use crosswitness_kernel::{
     configure,
-    flows::{Flows, Quota, Timeouts},
-    link::{LinkMaps, Records, Sizes},
-    mounts, objects, packet_socket, program, take_map,
+    flows::{Change, Flows, Quota, Timeouts},
+    link::{LinkMaps, Record, Records, Sizes},
+    objects, packet_socket, program, take_map,
 };
 use tokio::{sync::mpsc, task};
 
 use super::{
     netns::{self, Device, Namespace},
     offloads,
+    pins::{self, Owner, Pins},
 };
 use crate::readable::Readable;
 
-const SIZES: Sizes = Sizes { links: MAX_LINKS, flows: 1 << 18, ring_bytes: 2 << 20 };
+const SIZES: Sizes = Sizes { links: MAX_LINKS, flows: 1 << 18, ring_bytes: 4 << 20 };
 /// What one share of one link may have in the ring and in its VM's queue.
 const RECORDS_PER_SHARE: u64 = 2048;
-const SHARED_WITH_ENTRIES: [&str; 3] = ["CURRENT_LINK", "CLASSIFIERS", "FILTERS"];
+const PAYLOAD_BYTES: u64 = 256 << 10;
+/// The first three are how entry programs find the shared ones. The rest is what must survive us.
+const PINNED_MAPS: [&str; 8] = [
+    "CURRENT_LINK",
+    "CLASSIFIERS",
+    "FILTERS",
+    "FLOWS",
+    "RECORDS",
+    "CONTROLS",
+    "TALLIES",
+    "DATAGRAMS",
+];
 
-/// Unbounded in name only: the kernel stops announcing at [`RECORDS_PER_SHARE`].
-pub(crate) type RecordQueue = mpsc::UnboundedSender<FlowRecord>;
+/// Unbounded in name only: the kernel stops announcing when a link's [`Quota`] is used up.
+pub(crate) type RecordQueue = mpsc::UnboundedSender<Record>;
 
-/// What keeps our programs on a device. Dropping it detaches them, and nothing else.
+/// What keeps our programs on a device.
 pub(crate) enum Hook {
-    Tcx(#[expect(dead_code, reason = "held until detaching")] [FdLink; 2]),
+    Tcx([FdLink; 2]),
+    /// TCX links that outlive the agent. Holds their folder.
+    Pinned(PathBuf),
     /// For kernels before 6.6. It takes no qdisc, so it cannot get in a runtime's way.
     PacketSocket(#[expect(dead_code, reason = "held until detaching")] OwnedFd),
 }
 
 impl Hook {
     pub(crate) fn name(&self) -> &'static str {
-        match self {
-            Self::Tcx(_) => "tcx",
-            Self::PacketSocket(_) => "packet_socket",
-        }
+        if matches!(self, Self::PacketSocket(_)) { "packet_socket" } else { "tcx" }
     }
 }
 
@@ -64,35 +76,53 @@ pub(crate) struct Attachment {
     pub(crate) hook: Hook,
 }
 
+/// A link that an earlier agent left, with all that it has counted since.
+pub(crate) struct Left {
+    link: u32,
+    pub(crate) owner: Owner,
+    /// Its device still exists.
+    pub(crate) attached: bool,
+    records: mpsc::UnboundedReceiver<Record>,
+    entries: Vec<(FlowKey, FlowEntry)>,
+}
+
 pub(crate) struct TapWitness {
     maps: Arc<LinkMaps>,
     records: RefCell<Records>,
     queues: RefCell<HashMap<u32, RecordQueue>>,
     last_link: Cell<u32>,
     entry_loader: RefCell<EbpfLoader<'static>>,
-    /// The file system through which the objects share maps.
-    _pins: OwnedFd,
+    pins: Pins,
+    left: RefCell<Vec<Left>>,
 }
 
-fn share_maps(loader: &mut EbpfLoader, folder: &Path) {
-    for name in SHARED_WITH_ENTRIES {
-        loader.map_pin_path(name, folder.join(name));
-    }
+fn quota(flows: u64) -> Quota {
+    Quota { flows, records: RECORDS_PER_SHARE, payload_bytes: PAYLOAD_BYTES }
 }
 
 impl TapWitness {
-    pub(crate) fn load() -> Result<Rc<Self>> {
-        let pins = mounts::detached("bpf")?;
+    pub(super) fn load(pin_dir: Option<&Path>, stream: &str, state_dir: &Path) -> Result<Rc<Self>> {
+        let complain = |error: &anyhow::Error| {
+            tracing::warn!(
+                "TAPs go unwitnessed while no agent runs: {error:#}; check witness.pin_dir"
+            )
+        };
+        let lasting = pin_dir
+            .and_then(|root| Pins::lasting(root, stream, state_dir).inspect_err(complain).ok());
+        let pins = lasting.map_or_else(Pins::passing, Ok)?;
         let mut loader = crosswitness_kernel::loader();
         SIZES.apply(&mut loader);
-        share_maps(&mut loader, &mounts::path_of(&pins));
+        for name in PINNED_MAPS {
+            loader.map_pin_path(name, pins.folder.join(name));
+        }
         let mut shared = loader
             .load(objects::LINK)
-            .context("the kernel refused our eBPF maps; Linux 5.15 or later is needed")?;
+            .context("the kernel refused our eBPF maps; Linux 6.1 or later is needed")?;
         let mut entry = loader.load(objects::LINK_ENTRY)?;
-        hand_over_to(&mut shared, &mut entry).context("the kernel refused our eBPF programs")?;
+        hand_over_to(&mut shared, &mut entry)
+            .context("the kernel refused our eBPF programs; Linux 6.1 or later is needed")?;
         forward_log(&mut shared)?;
-        let (maps, records) = LinkMaps::take(&mut shared)?;
+        let (maps, records) = LinkMaps::take(&mut shared, SIZES)?;
         let ring = Readable::new(&records.0)?;
         let witness = Rc::new(Self {
             maps: Arc::new(maps),
@@ -100,8 +130,10 @@ impl TapWitness {
             queues: RefCell::default(),
             last_link: Cell::new(0),
             entry_loader: RefCell::new(loader),
-            _pins: pins,
+            pins,
+            left: RefCell::default(),
         });
+        witness.gather_what_was_left()?;
         let dispatcher = witness.clone();
         task::spawn_local(async move {
             loop {
@@ -113,11 +145,65 @@ impl TapWitness {
         Ok(witness)
     }
 
+    fn gather_what_was_left(&self) -> Result<()> {
+        let mut left = HashMap::new();
+        for (link, owner, attached) in self.pins.left() {
+            let (queue, records) = mpsc::unbounded_channel();
+            self.queues.borrow_mut().insert(link, queue);
+            self.last_link.set(self.last_link.get().max(link));
+            left.insert(link, Left { link, owner, attached, records, entries: Vec::new() });
+        }
+        self.dispatch();
+        let mut orphans = Vec::new();
+        self.maps.scan(|key, entry| match left.get_mut(&key.link) {
+            Some(left) => left.entries.push((*key, *entry)),
+            None => orphans.push(*key),
+        })?;
+        self.maps.discard(orphans);
+        self.left.replace(left.into_values().collect());
+        Ok(())
+    }
+
+    /// The runs whose links nobody has claimed, and whether each link is still on its device.
+    pub(crate) fn unclaimed(&self) -> Vec<(Run, bool)> {
+        self.left.borrow().iter().map(|left| (left.owner.run.clone(), left.attached)).collect()
+    }
+
+    pub(crate) fn claim(&self, run: &Run) -> Vec<Left> {
+        self.left.borrow_mut().extract_if(.., |left| left.owner.run == *run).collect()
+    }
+
+    pub(crate) fn adopt(
+        &self,
+        mut left: Left,
+        flows: u64,
+        queue: RecordQueue,
+        changes: &mut Vec<Change>,
+    ) -> Result<Attachment> {
+        self.dispatch();
+        self.queues.borrow_mut().insert(left.link, queue);
+        let records = std::iter::from_fn(|| left.records.try_recv().ok()).collect();
+        left.entries.sort_by_key(|(_, entry)| entry.opened_ns);
+        let (link, folder) = (left.link, self.pins.link_folder(left.link));
+        let flows = Flows::adopt(
+            (self.maps.clone(), link),
+            quota(flows),
+            Timeouts::HOST,
+            (records, left.entries),
+            changes,
+        );
+        Ok(Attachment {
+            link,
+            flows: flows.inspect_err(|_| pins::remove_link(&folder))?,
+            hook: Hook::Pinned(folder),
+        })
+    }
+
     /// Moves what is in the ring to the VMs' queues.
     pub(crate) fn dispatch(&self) {
         let queues = self.queues.borrow();
         for record in &mut *self.records.borrow_mut() {
-            if let Some(queue) = queues.get(&record.key.link) {
+            if let Some(queue) = queues.get(&record.link()) {
                 let _ = queue.send(record);
             }
         }
@@ -125,6 +211,7 @@ impl TapWitness {
 
     pub(crate) async fn attach(
         &self,
+        run: &Run,
         namespace: &Namespace,
         device: &Device,
         flows: u64,
@@ -132,25 +219,57 @@ impl TapWitness {
     ) -> Result<Attachment> {
         let link = self.reserve_link(queue)?;
         let attachment = async {
-            let quota = Quota { flows, records: RECORDS_PER_SHARE };
-            let mut flows = Flows::new(self.maps.clone(), link, quota, Timeouts::HOST)?;
+            let mut flows = Flows::new(self.maps.clone(), link, quota(flows), Timeouts::HOST)?;
             flows.set_segments(segments(namespace, device).await)?;
             let mut entry = self.entry_loader.borrow_mut().load(objects::LINK_ENTRY)?;
-            let name = LinkName { id: link, guest_is_peer: (!device.is_macvtap).into() };
-            configure(&mut entry, "NAME", name)?;
+            configure(
+                &mut entry,
+                "NAME",
+                LinkName { id: link, guest_is_peer: (!device.is_macvtap).into() },
+            )?;
+            let owner = Owner {
+                run: run.clone(),
+                tap: device.name.clone(),
+                netns: namespace.inode(),
+                index: device.index,
+            };
             let device = device.clone();
-            let hook = namespace.enter(move || hook(&mut entry, &device)).await?;
+            let hook = match namespace.enter(move || hook(&mut entry, &device)).await? {
+                Hook::Tcx(links) if self.pins.lasting => {
+                    Hook::Pinned(self.pins.keep(link, links, &owner)?)
+                }
+                hook => hook,
+            };
             Ok(Attachment { link, flows, hook })
         };
-        attachment.await.inspect_err(|_| self.release(link))
+        attachment.await.inspect_err(|_| {
+            self.maps.remove_link(link);
+            self.release(link);
+        })
     }
 
-    /// Detaches the hook, and queues the link's last records.
-    pub(crate) async fn detach(&self, link: u32, hook: Hook) {
+    /// Queues the link's last records. The hook is detached, unless it can and `may_stay`.
+    /// Returns whether it stays.
+    pub(crate) async fn detach(&self, link: u32, hook: Hook, may_stay: bool) -> bool {
+        let stays = may_stay && matches!(hook, Hook::Pinned(_));
         // Detaching waits for an RCU grace period, which the other VMs should not.
-        let _ = netns::inside(None, move || Ok(drop(hook))).await;
+        let detach = move || {
+            if let (Hook::Pinned(folder), false) = (hook, stays) {
+                pins::remove_link(&folder);
+            }
+            Ok(())
+        };
+        let _ = netns::inside(None, detach).await;
         self.dispatch();
-        self.release(link);
+        if !stays {
+            self.release(link);
+        }
+        stays
+    }
+
+    /// For when the agent stops.
+    pub(crate) fn remove_unused_pins(&self) {
+        self.pins.remove_if_unused();
     }
 
     /// Ids are not used again, so that a late record cannot be credited to another VM.

@@ -11,7 +11,7 @@ use crosswitness_evidence::{
     extract,
     text::printable,
     verdict::{
-        ByteChecks, Connection, Context as Circumstance, Judgement, Process, Reason, Verdict,
+        ByteChecks, Connection, Context as Circumstance, Judgement, Names, Process, Reason, Verdict,
     },
 };
 use serde::{Deserialize, Serialize};
@@ -20,6 +20,7 @@ use super::{Outcome, input::Inputs, print};
 
 /// Groups past this many are counted in the summary and not listed. Findings have their own.
 const MAX_ROWS: usize = 20_000;
+const MAX_DEEDS: usize = 200;
 const CITED_PER_ROW: usize = 10;
 
 #[derive(clap::Args)]
@@ -49,6 +50,8 @@ struct VmSummary {
     /// It was `degraded` at some time.
     degraded: bool,
     silenced: bool,
+    /// What its VMM did that it should not have, and how often.
+    vmm_findings: BTreeMap<String, u64>,
 }
 
 /// Verdicts that differ only in time, source port and pid.
@@ -69,6 +72,8 @@ struct Row {
     #[serde(skip_serializing_if = "Option::is_none")]
     process: Option<Process>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    names: Option<Names>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     bytes: Option<ByteChecks>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     context: Vec<Circumstance>,
@@ -84,6 +89,7 @@ type RowKey = (
     Option<String>,
     Vec<Circumstance>,
     bool,
+    Option<Names>,
 );
 
 #[derive(Default)]
@@ -147,6 +153,14 @@ struct State {
     state: String,
 }
 
+#[derive(Deserialize)]
+struct Deed {
+    action: String,
+    connection: Option<Connection>,
+    path: Option<String>,
+    finding: bool,
+}
+
 impl Comparison {
     fn add(&mut self, line: &Line, only: Option<&str>) -> Result<()> {
         let position = line.position();
@@ -165,6 +179,17 @@ impl Comparison {
         vm.silenced |= Kind::AgentSilenced.is(kind);
         vm.degraded |=
             Kind::Vm.is(kind) && line.data().is_ok_and(|State { state }| state == "degraded");
+        if Kind::Vmm.is(kind)
+            && let Ok(Deed { action, connection, path, finding: true }) = line.data()
+        {
+            let listed = vm.vmm_findings.len() < MAX_DEEDS;
+            let object =
+                connection.map(|connection| connection.to_string()).or(path).filter(|_| listed);
+            *vm.vmm_findings
+                .entry(format!("{action} {}", object.as_deref().unwrap_or("...")))
+                .or_default() += 1;
+            vm.findings += 1;
+        }
         if Kind::Verdict.is(kind) {
             let judgement: Judgement<serde::de::IgnoredAny> =
                 line.data().map_err(|error| anyhow::anyhow!(printable(&error.to_string(), 120)))?;
@@ -176,7 +201,8 @@ impl Comparison {
     }
 
     fn list<Id>(&mut self, vm: &str, line: &Line, judgement: Judgement<Id>) {
-        let Judgement { verdict, reason, connection, process, context, bytes, .. } = judgement;
+        let Judgement { verdict, reason, connection, process, context, bytes, names, .. } =
+            judgement;
         let declared = (!judgement.declared.is_empty())
             .then(|| judgement.declared_connection.unwrap_or(connection.clone()));
         let witnessed = (!judgement.witnessed.is_empty()).then_some(connection);
@@ -192,6 +218,7 @@ impl Comparison {
             comm,
             context.clone(),
             bytes.is_some(),
+            names.clone(),
         );
         let finding = verdict.is_finding(reason);
         let (index, time) =
@@ -213,6 +240,7 @@ impl Comparison {
                 witnessed,
                 process: process.as_deref().cloned(),
                 bytes,
+                names,
                 context,
                 events: Vec::new(),
             });

@@ -26,6 +26,14 @@ pub(super) fn render(comparison: &Comparison, findings: u64, only_findings: bool
             );
         }
     }
+    for vm in comparison.vms.values().filter(|vm| !vm.vmm_findings.is_empty()) {
+        let rows = vm
+            .vmm_findings
+            .iter()
+            .map(|(deed, count)| vec![count.to_string(), printable(deed, 120)]);
+        let header = vec!["COUNT".into(), "THE VMM ITSELF DID".into()];
+        text += &format!("\nVMM of {}\n{}", printable(&vm.vm, 80), table(header, rows));
+    }
     if comparison.unlisted != 0 {
         text += &format!(
             "\n{} in the summary but not listed.\n",
@@ -93,7 +101,10 @@ fn note(row: &Row) -> String {
         Context::GuestSilent => "declarer silent",
         Context::GuestReportedDrops => "declarer reported drops",
     });
+    let names = row.names.clone().unwrap_or_default();
     let notes = [
+        names.dns.map(|name| format!("resolved from {}", printable(&name, 80))),
+        names.sni.map(|name| format!("guest asked for {}", printable(&name, 80))),
         same_port.map(|port| format!("same source port {port}")),
         bytes("sent", row.bytes.and_then(|bytes| bytes.tx)),
         bytes("received", row.bytes.and_then(|bytes| bytes.rx)),
