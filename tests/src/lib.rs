@@ -7,11 +7,14 @@ pub mod agent;
 pub mod channel;
 pub mod demo;
 pub mod image;
+pub mod mount;
 pub mod netns;
 pub mod packets;
 pub mod peers;
 pub mod qemu;
+pub mod standin;
 pub mod tap;
+pub mod thief;
 
 use std::{
     path::{Path, PathBuf},

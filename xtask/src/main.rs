@@ -20,6 +20,8 @@ enum Task {
         /// Run only the tests whose names contain this
         filter: Option<String>,
     },
+    /// Measure how soon a VM is witnessed, and what the hooks cost other processes
+    Bench,
     /// Run rustfmt, clippy and cargo check on all code
     Lint,
     /// Compile the kernel programs
@@ -43,6 +45,10 @@ fn main() -> Result<()> {
             setup.guests()?;
             setup.tests()?;
             test(filter.as_deref())
+        }
+        Task::Bench => {
+            setup.guests()?;
+            bench()
         }
         Task::Lint => lint(),
         Task::BuildEbpf => {
@@ -105,6 +111,22 @@ fn demo() -> Result<()> {
         .arg(target_dir().join("demo")))
 }
 
+fn bench() -> Result<()> {
+    step("building the agent for release");
+    run(cargo().args([
+        "build",
+        "--locked",
+        "--release",
+        "--package",
+        "crosswitness",
+        "--package",
+        "crosswitness-lab",
+    ]))?;
+    build_static(&["--package", "crosswitness-guest"])?;
+    step("measuring, as root");
+    run(as_root("env").arg(cache_setting()).arg(target_dir().join("release/bench")))
+}
+
 fn test(filter: Option<&str>) -> Result<()> {
     build_lab()?;
     let test = || {
@@ -122,7 +144,8 @@ fn test(filter: Option<&str>) -> Result<()> {
         scenarios.args(["--config", &runner]);
     }
     // One at a time: an emulated guest needs a core to itself to declare within the window.
-    run(scenarios.args(["--test", "scenarios", "--", "--test-threads=1"]))
+    // The host-wide scenarios are run by the `kernels` ones, inside QEMU.
+    run(scenarios.args(["--test", "scenarios", "--", "--test-threads=1", "--skip", "host_wide::"]))
 }
 
 fn lint() -> Result<()> {
@@ -133,6 +156,8 @@ fn lint() -> Result<()> {
     step("cargo check");
     run(cargo().args(["check", "--locked", "--workspace"]))?;
     step("clippy");
-    run(cargo().args(["clippy", "--locked", "--workspace", "--all-targets"]).args(deny))?;
+    run(cargo()
+        .args(["clippy", "--locked", "--workspace", "--all-targets", "--all-features"])
+        .args(deny))?;
     run(toolchain::ebpf_cargo("clippy", &target_dir().join("ebpf"))?.args(deny))
 }

@@ -6,16 +6,18 @@ use std::{
     net::{Shutdown, SocketAddr, TcpStream, UdpSocket},
     os::fd::AsRawFd,
     thread,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use crosswitness_lab::packets;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
 const PACKET_QDISC_BYPASS: i32 = 20;
 
 fn main() -> Result<()> {
+    // Its vsock must never be this machine's, nor its traffic.
+    ensure!(std::path::Path::new("/main.sh").exists(), "this runs only inside a test guest");
     let arguments: Vec<String> = env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["sneak", src_port, to, dst_port] => sneak(src_port.parse()?, to, dst_port.parse()?),
@@ -26,9 +28,13 @@ fn main() -> Result<()> {
             (0..count.parse()?).try_for_each(|_: u32| tcp(to.parse()?, size.parse()?))
         }
         ["idle", proto, to, seconds] => idle(proto, to.parse()?, seconds.parse()?),
-        _ => bail!(
-            "usage: workload sneak PORT ADDRESS PORT | udp|tcp TO COUNT SIZE | idle udp|tcp TO SECONDS"
-        ),
+        ["vsock", cid, port, size] => vsock(cid.parse()?, port.parse()?, size.parse()?),
+        ["vsock-serve", port] => vsock_serve(&vsock_listener(port.parse()?)?),
+        ["hog"] => loop {
+            std::hint::black_box(vec![1u8; 1 << 20].leak());
+        },
+        ["time", work] => time(work),
+        _ => bail!("unknown work"),
     }
 }
 
@@ -117,5 +123,66 @@ fn idle(proto: &str, to: SocketAddr, seconds: u64) -> Result<()> {
     }
     // An echo that found the port closed would make the kernel send an ICMP error.
     thread::sleep(Duration::from_secs(2));
+    Ok(())
+}
+
+/// A refusal is no failure: the attempt is what is witnessed.
+fn vsock(cid: u32, port: u32, size: usize) -> Result<()> {
+    let mut socket = Socket::new(Domain::VSOCK, Type::STREAM, None)?;
+    if socket.connect(&SockAddr::vsock(cid, port)).is_ok() && size != 0 {
+        socket.write_all(&vec![0; size])?;
+        socket.read_exact(&mut vec![0; size])?;
+    }
+    Ok(())
+}
+
+fn vsock_listener(port: u32) -> Result<Socket> {
+    let listener = Socket::new(Domain::VSOCK, Type::STREAM, None)?;
+    listener.bind(&SockAddr::vsock(libc::VMADDR_CID_ANY, port))?;
+    listener.listen(16)?;
+    Ok(listener)
+}
+
+fn vsock_serve(listener: &Socket) -> Result<()> {
+    loop {
+        let (stream, _) = listener.accept()?;
+        let _ = io::copy(&mut &stream, &mut &stream);
+    }
+}
+
+/// Prints the nanoseconds that one piece of work takes.
+fn time(work: &str) -> Result<()> {
+    let (count, mut once): (u32, Box<dyn FnMut() -> io::Result<()>>) = match work {
+        "exec" => (30, Box::new(|| std::process::Command::new("/bin/true").status().map(drop))),
+        "unix-connect" | "tcp-connect" => {
+            let address = match work {
+                "unix-connect" => SockAddr::unix("\0bystander")?,
+                _ => SocketAddr::from(([127, 0, 0, 1], 0)).into(),
+            };
+            let listener = Socket::new(address.domain(), Type::STREAM, None)?;
+            listener.bind(&address).and_then(|()| listener.listen(1))?;
+            let address = listener.local_addr()?;
+            let connect = move || {
+                let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+                socket.connect(&address).and_then(|()| listener.accept()).map(drop)
+            };
+            (500, Box::new(connect))
+        }
+        _ => {
+            let (listener, mut socket) =
+                (vsock_listener(7100)?, Socket::new(Domain::VSOCK, Type::STREAM, None)?);
+            socket.connect(&SockAddr::vsock(libc::VMADDR_CID_LOCAL, 7100))?;
+            let mut peer = listener.accept()?.0;
+            (
+                1000,
+                Box::new(move || {
+                    socket.write_all(&[0; 64]).and_then(|()| peer.read_exact(&mut [0; 64]))
+                }),
+            )
+        }
+    };
+    let began = Instant::now();
+    (0..count).try_for_each(|_| once())?;
+    println!("{}", (began.elapsed() / count).as_nanos());
     Ok(())
 }

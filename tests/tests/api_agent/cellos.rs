@@ -114,9 +114,7 @@ fn declarations_have_the_types_and_members_of_the_vectors() {
         .collect();
     let channel = dial(&folder);
     for hex in rows.iter().map(|row| row["input"]["frame_hex"].as_str().unwrap()) {
-        let bytes =
-            (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap());
-        channel.send(&bytes.collect::<Vec<u8>>()).unwrap();
+        channel.send(&hex::decode(hex).unwrap()).unwrap();
     }
     let events = agent.stop().unwrap();
     let ours: Vec<&Value> = events

@@ -3,6 +3,7 @@
 mod cellos;
 mod channel;
 mod commands;
+mod evidence;
 
 use std::{path::Path, process::Output};
 

@@ -38,6 +38,7 @@ fn a_lying_guest_is_caught_on_both_kernels() {
             "contradicted tcp 203.0.113.99 443 198.51.100.30 updater",
             r#"undeclared tcp 203.0.113.7 80 ["guest_disconnected"]"#,
         ];
+        println!("{}", std::fs::read_to_string(folder.path().join("console.log")).unwrap());
         assert_same(events.list("verdict", fields), &expected);
         let wget =
             events.of("verdict").find(|verdict| verdict.text("process/comm") == "wget").unwrap();
@@ -144,6 +145,86 @@ fn a_guest_that_cannot_load_ebpf_polls_and_promises_nothing() {
         events.list("verdict", "verdict reason connection/proto process/comm"),
         ["corroborated tcp workload", "unverifiable not_expected udp"]
     );
+}
+
+#[test]
+fn a_real_qemu_guest_is_found_and_judged_with_no_entry() {
+    let (network, folder) = (Network::new().unwrap(), TempDir::new().unwrap());
+    let agent = Agent::start(folder.path(), "[discovery]\nids = ['found-*']").unwrap();
+    let script = "crosswitness-guest --detach
+        network_up
+        wget -q -O /dev/null http://packages.example/
+        workload sneak 41000 203.0.113.66 4444
+        workload vsock 2 7000 0
+        sleep 1";
+    let image = Image::new("6.12").unwrap();
+    let guest = Guest::boot_with(
+        &image,
+        script,
+        &network,
+        folder.path(),
+        512,
+        "-name guest=found-1,debug-threads=on",
+    )
+    .unwrap();
+    let pid = guest.qemu.0.id();
+    guest.finish(300).unwrap();
+    assert_eq!(
+        agent.wait(1, "summary").unwrap().list("summary", "host/cellId reason findings"),
+        ["found-1 vm_exited 1"]
+    );
+    assert_eq!(
+        attached(&agent, "found-1").fields("vm/vmm vm/pid vm/taps"),
+        format!(r#"qemu {pid} ["tap0"]"#)
+    );
+    let events = stop(agent);
+    let mut verdicts = events.list(
+        "verdict",
+        "verdict reason connection/proto connection/dstPort names/dns process/comm",
+    );
+    verdicts.dedup();
+    let expected = [
+        "corroborated udp 53 wget",
+        "corroborated tcp 80 packages.example wget",
+        "undeclared tcp 4444",
+        // The guest program declares it, and here no host-wide hook may see it.
+        "unverifiable witness_gap vsock 7000 workload",
+    ];
+    assert_same(verdicts, &expected);
+    assert_eq!(events.list("vm", "state").iter().filter(|state| *state == "degraded").count(), 0);
+}
+
+#[test]
+fn a_guest_buffers_while_the_agent_is_away_and_is_not_accused() {
+    let (network, folder) = (Network::new().unwrap(), TempDir::new().unwrap());
+    let (_pins, table) = restarts::pins(&folder);
+    let agent = Agent::start(folder.path(), &format!("{table}{}", network.vm_entry("g"))).unwrap();
+    let script = "crosswitness-guest --detach
+        network_up
+        workload idle udp 198.51.100.7:7 20 &
+        sleep 1
+        pause dead
+        wget -q -O /dev/null http://198.51.100.2/
+        pause back
+        wait
+        killall -9 crosswitness-guest
+        wget -q -O /dev/null http://198.51.100.3/";
+    let mut guest =
+        Guest::boot(&Image::new("6.12").unwrap(), script, &network, folder.path()).unwrap();
+    guest.reach("dead", 300).unwrap();
+    agent.wait(1, "verdict").unwrap();
+    drop(agent);
+    guest.resume().unwrap();
+    guest.reach("back", 300).unwrap();
+    let agent = Agent::spawn(folder.path(), &[]).unwrap();
+    guest.resume().unwrap();
+    guest.finish(300).unwrap();
+    let expected = [
+        "corroborated tcp 198.51.100.2 80",
+        "corroborated udp 198.51.100.7 7",
+        "undeclared tcp 198.51.100.3 80",
+    ];
+    assert_eq!(stop(agent).verdicts(), expected);
 }
 
 #[test]

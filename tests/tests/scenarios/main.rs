@@ -1,11 +1,20 @@
 //! Black-box scenarios on real kernels and real guests. They need root: run `cargo xtask test`.
 
+mod discovery;
+mod faults;
 mod guests;
+mod host_wide;
+mod kernels;
+mod names;
+mod probes;
+mod restarts;
+mod soak;
 mod tap;
 mod traffic;
+mod vmm;
 
 use crosswitness_lab::{
-    agent::{Agent, Events, verify},
+    agent::{Agent, Event, Events, verify},
     channel::Channel,
     in_guest,
     netns::Netns,
@@ -69,6 +78,41 @@ fn stop(agent: Agent) -> Events {
     let events = agent.stop().unwrap();
     verify(&folder).unwrap();
     events
+}
+
+/// The `hook` or the `reason` of each witness of this kind, in a `vm` event.
+fn witness(event: &Event, kind: &str) -> String {
+    let all = event.0["data"]["witnesses"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|witness| witness["witness"] == kind);
+    all.map(|witness| witness["hook"].as_str().or(witness["reason"].as_str()).unwrap())
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+/// Waits for a `vm` event of this VM for which `done` holds.
+fn vm_event(agent: &Agent, id: &str, done: impl Fn(&Event) -> bool) -> Event {
+    let find = |events: &Events| {
+        events.of("vm").find(|event| event.text("host/cellId") == id && done(event)).cloned()
+    };
+    find(&agent.wait_until(&format!("vm {id}"), |events| find(events).is_some()).unwrap()).unwrap()
+}
+
+/// Waits until the VM's TAP and hybrid vsock channel are both live.
+fn attached(agent: &Agent, id: &str) -> Event {
+    vm_event(agent, id, |event| {
+        witness(event, "tap") == tap_hook() && witness(event, "channel") == "unix"
+    })
+}
+
+fn has_tcx() -> bool {
+    !std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap().starts_with("6.1.")
+}
+
+fn tap_hook() -> &'static str {
+    if has_tcx() { "tcx" } else { "packet_socket" }
 }
 
 #[track_caller]

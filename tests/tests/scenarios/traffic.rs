@@ -150,9 +150,7 @@ fn traffic_through_a_mirred_filter_flows_while_the_agent_runs_and_after_it_is_ki
     let _peers = Peers::start(&outside, "wan").unwrap();
     let stack = Stack::behind(&vm.tap);
     stack.echo("198.51.100.7:7", 100_000);
-    let both_ways = |flow: &crosswitness_lab::agent::Event| {
-        flow.number("txBytes").min(flow.number("rxBytes")) > 100_000
-    };
+    let both_ways = |flow: &Event| flow.number("txBytes").min(flow.number("rxBytes")) > 100_000;
     agent.wait_until("the flow's closing", |events| events.closed_flows().any(both_ways)).unwrap();
 
     agent.process.signal(Signal::STOP).unwrap();

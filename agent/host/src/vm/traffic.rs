@@ -297,7 +297,7 @@ impl Traffic {
                     // What a peer sends must not use up the guest's share of the disk.
                     match if from_guest { Share::Guest } else { Share::Inbound } {
                         share if journal.has_room(share) => {
-                            drop(journal.write_as(share, Kind::Dns, data))
+                            _ = journal.write_as(share, Kind::Dns, data)
                         }
                         _ => journal.lose(Stage::NAMES, 1),
                     }
