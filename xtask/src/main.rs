@@ -10,6 +10,8 @@ use clap::Parser;
 use crosswitness_toolchain::{self as toolchain, CACHE_VARIABLE, GUEST_TARGET, run};
 use setup::{Setup, as_root, is_root, step};
 
+const PRODUCT: [&str; 5] = ["--workspace", "--exclude", "xtask", "--exclude", "crosswitness-fuzz"];
+
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Each task first installs what it needs.")]
 enum Task {
@@ -94,7 +96,7 @@ fn build_static(selection: &[&str]) -> Result<()> {
 
 fn build_lab() -> Result<()> {
     step("building the agent");
-    run(cargo().args(["build", "--locked", "--workspace", "--exclude", "xtask"]))?;
+    run(cargo().args(["build", "--locked"]).args(PRODUCT))?;
     build_static(&["--package", "crosswitness-guest"])
 }
 
@@ -131,7 +133,7 @@ fn test(filter: Option<&str>) -> Result<()> {
     build_lab()?;
     let test = || {
         let mut cargo = cargo();
-        cargo.args(["test", "--locked", "--no-fail-fast", "--workspace", "--exclude", "xtask"]);
+        cargo.args(["test", "--locked", "--no-fail-fast"]).args(PRODUCT);
         cargo.args(filter);
         cargo
     };

@@ -205,7 +205,9 @@ impl Sealer {
     pub fn replay(&mut self, line: &Line) -> bool {
         let position = line.position();
         let (Some(seq), Some(class)) = (position.seq, position.class) else { return false };
-        if position.stream.as_deref() != Some(&self.head.stream) || seq < self.head.next_seq {
+        if position.stream.as_deref() != Some(&self.head.stream)
+            || !(self.head.next_seq..u64::MAX).contains(&seq)
+        {
             return false;
         }
         self.skip_to(seq);

@@ -103,10 +103,13 @@ struct Open {
     /// As last read.
     entry: FlowEntry,
     missing: bool,
+    noted: Duration,
 }
 
 /// How long the record of a replaced flow may take to reach us.
 const RECORD_DELAY: Duration = Duration::from_secs(30);
+/// A flow stays in the kernel at least until its opening has had time to reach the disk.
+const RESIDENCE: Duration = Duration::from_secs(1);
 const RECHECK: Duration = Duration::from_secs(120);
 const SCAN_INTERVAL: Duration = Duration::from_millis(200);
 /// Closings in one poll, so that a link with many flows takes turns with the others.
@@ -344,7 +347,8 @@ impl Flows {
             self.open.entry(id).and_modify(|open| open.missing = true);
             return;
         };
-        let deadline = self.timeouts.deadline(&id.key, &entry);
+        let deadline =
+            self.timeouts.deadline(&id.key, &entry).max(self.open[&id].noted + RESIDENCE);
         if deadline > now {
             return self.schedule(id, &entry, deadline.min(now + RECHECK));
         }
@@ -363,7 +367,7 @@ impl Flows {
         self.open.entry(id).or_insert_with(|| {
             changes.push(Change::Opened(id, *entry));
             self.maps.open_flows.fetch_add(1, Ordering::Relaxed);
-            Open { due: Duration::MAX, entry: *entry, missing: false }
+            Open { due: Duration::MAX, entry: *entry, missing: false, noted: crate::monotonic() }
         });
     }
 

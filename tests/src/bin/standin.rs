@@ -69,7 +69,7 @@ impl Vmm {
                     .send_to(b"x", to),
             ),
             ["run", program, ref arguments @ ..] => {
-                drop(Command::new(program).args(arguments).status()?)
+                _ = Command::new(program).args(arguments).status()?
             }
             _ => bail!("unknown order"),
         }

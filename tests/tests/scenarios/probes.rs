@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write};
 
-use crosswitness_lab::packets::syn;
+use crosswitness_lab::packets::{ethernet, syn};
 use serde_json::json;
 
 use super::*;
@@ -96,6 +96,17 @@ fn the_cgroup_probe_reads_all_three_files_or_names_the_missing_one() {
                 && reading.text("error").contains(".events: No such file")
         );
     }
+}
+
+#[test]
+fn a_guest_cannot_buy_a_gap_with_frames_that_no_hook_sees() {
+    let vm = Vm::new();
+    let agent = vm.watch();
+    (0..6).for_each(|size| vm.send(ethernet(0x8100, &vec![0; size])));
+    vm.dial().declare("tcp", 1, "198.51.100.1", 1).unwrap();
+    let events = stop(agent);
+    assert_eq!(events.verdicts(), ["unwitnessed tcp 198.51.100.1 1"]);
+    assert_eq!(events.list("vm", "state"), ["attached", "detached"]);
 }
 
 #[test]

@@ -208,6 +208,8 @@ fn a_thousand_vms_come_and_go_and_leave_nothing_behind() {
     let (_pins, table) = pins(&folder);
     let site = Site::in_folder(folder, &format!("{table}[signing]\nmode = 'batch'\n"));
     let cgroups: Vec<Cgroup> = (0..25).map(|_| Cgroup::new("").unwrap()).collect();
+    // By its first checkpoint the sink has opened its files.
+    site.agent.wait(1, "checkpoint").unwrap();
     let before = holdings(&site);
     let attached = |count: usize| {
         let line = format!("crosswitness_vms{{state=\"attached\"}} {count}\n");
@@ -230,6 +232,9 @@ fn a_thousand_vms_come_and_go_and_leave_nothing_behind() {
         attached(0);
     }
     let _ = wait_for("all to be released", 30, || Ok((holdings(&site) == before).then_some(())));
-    assert_eq!(holdings(&site), before);
+    let open = crosswitness_lab::command(&format!("ls -l /proc/{}/fd", site.agent.process.0.id()))
+        .output()
+        .unwrap();
+    assert_eq!(holdings(&site), before, "{}", String::from_utf8_lossy(&open.stdout));
     assert_eq!(stop(site.agent).list("summary", "reason"), vec!["vm_exited"; 1000]);
 }

@@ -275,6 +275,18 @@ fn a_frozen_agent_loses_no_flow_and_accuses_nobody() {
 }
 
 #[test]
+fn a_steady_stream_of_flows_does_not_put_off_their_verdicts() {
+    let vm = Vm::new();
+    let agent = vm.watch();
+    let mut ports = 1..;
+    wait_for("a verdict", 60, || {
+        ports.by_ref().take(5).for_each(|port| vm.send(syn(port, "198.51.100.1", 1)));
+        Ok(agent.get("/metrics")?.1.contains("verdict=\"undeclared\"").then_some(()))
+    })
+    .unwrap();
+}
+
+#[test]
 fn the_kernel_programs_log_reaches_the_agents_log() {
     let vm = Vm::new();
     Agent::configure(vm.folder.path(), &entry("a", &vm.netns, &["tap0"])).unwrap();

@@ -117,8 +117,8 @@ fn witnessed_packets_and_bytes_equal_tcpdumps() {
         }
         vm.send(packets::tagged(&packets::syn(1, "198.51.100.1", 1), 0x8100, 7));
         drop(stack);
-        // Nothing more can pass, and the captures stay open.
-        vm.netns.run("ip link set tap0 carrier off\nip address flush dev tap0\nip link set tap0 mtu 1000").unwrap();
+        // With no address and too small an MTU for IPv6, the host has nothing more to say.
+        vm.netns.run("ip address flush dev tap0\nip link set tap0 mtu 1000").unwrap();
 
         let events = stop(agent);
         let sum = |path: &str| events.closed_flows().map(|flow| flow.number(path)).sum::<u64>();

@@ -44,7 +44,7 @@ pub(crate) struct Declared {
 }
 
 /// Reads the frame at the start of `bytes`, and returns it with its size. `None` asks for more.
-pub(super) fn next(bytes: &[u8]) -> Option<(Result<Declared, BadFrame>, usize)> {
+pub(crate) fn next(bytes: &[u8]) -> Option<(Result<Declared, BadFrame>, usize)> {
     let (length, rest) = bytes.split_first_chunk()?;
     match u32::from_le_bytes(*length) as usize {
         length @ 1..=MAX_BODY_BYTES => Some((decode(rest.get(..length)?), 4 + length)),

@@ -53,7 +53,8 @@ enum Outcome {
     Finding,
 }
 
-pub(crate) fn main() -> ExitCode {
+/// Runs the command line.
+pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
         Command::Run { config } => run(&config),
         Command::Verify(arguments) => verify::run(&arguments),

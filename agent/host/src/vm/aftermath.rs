@@ -17,7 +17,7 @@ use crosswitness_evidence::{
 use crosswitness_kernel::monotonic;
 use serde::Deserialize;
 
-use crate::{join::input::Tuple, log::store::Store, witness::tap::TapWitness};
+use crate::{join::input::Tuple, log::store::Store, loss::Stage, witness::tap::TapWitness};
 
 const MAX_SEGMENTS: usize = 16;
 const MAX_PER_RUN: usize = 65_536;
@@ -54,6 +54,7 @@ pub(super) struct Unfinished {
 #[serde(default, rename_all = "camelCase")]
 struct Members {
     allowed: bool,
+    cause: String,
     clock_ms: u64,
     connection: Option<Connection>,
     declared: Vec<EventId>,
@@ -188,6 +189,10 @@ impl Unfinished {
         self.spec_hash = Some(data.host.spec_signature_hash)
             .filter(|hash| !hash.is_empty())
             .unwrap_or(std::mem::take(&mut self.spec_hash));
+        // An agent that started after a crash took them up again, and they waited from then.
+        if data.cause == Stage::CRASH.cause {
+            self.unjudged.values_mut().for_each(|unjudged| unjudged.clock_ms = data.clock_ms);
+        }
         // Anything older was judged, or needed no verdict. A summary follows the last verdict.
         let oldest = data.clock_ms.saturating_sub(2 * window.as_millis() as u64 + 1000);
         let (over, crowded) = (self.has_summary, self.unjudged.len() > MAX_PER_RUN);

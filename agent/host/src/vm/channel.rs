@@ -114,7 +114,7 @@ impl Channel {
 
     /// Whether the guest's frames may be read now. If not, it feels backpressure and loses nothing.
     pub(super) fn may_read(&mut self, journal: &mut Journal) -> bool {
-        let allowed = self.frames.has_tokens(journal.now()) && journal.has_room(Share::Guest);
+        let allowed = self.frames.has_tokens(journal.monotonic) && journal.has_room(Share::Guest);
         let waiting = !self.inbox.queue.is_empty();
         if !allowed && waiting {
             journal.tell(Input::Gap(Gap::Overflow, false));

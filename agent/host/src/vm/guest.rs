@@ -207,16 +207,16 @@ impl Guest {
         let (cause, detail) = bad.map(|bad| (bad.cause, bad.detail)).unzip();
         let held = self.held_back.entry((state, cause)).or_default();
         *held = (held.0 + count, detail);
-        if self.channel_events.take(journal.now()) {
+        if self.channel_events.take(journal.monotonic) {
             self.report_held_back(true, journal);
         }
     }
 
     pub(super) fn report_held_back(&mut self, now_or_never: bool, journal: &mut Journal) {
-        if journal.now() < self.held_back_due && !now_or_never {
+        if journal.monotonic < self.held_back_due && !now_or_never {
             return;
         }
-        self.held_back_due = journal.now() + Duration::from_secs(1);
+        self.held_back_due = journal.monotonic + Duration::from_secs(1);
         for ((state, cause), (count, detail)) in std::mem::take(&mut self.held_back) {
             let data = Data::new()
                 .with("state", state)

@@ -15,7 +15,7 @@ use crosswitness_evidence::{
 };
 use serde::Serialize;
 
-use super::labels::Labels;
+use super::{clock::Clock, labels::Labels};
 use crate::{
     bucket::Bucket,
     join::{
@@ -56,6 +56,8 @@ pub(super) struct Journal {
     pub(super) labels: Labels,
     openings: u32,
     now: Time,
+    /// Quotas refill by this, since `now` stands still while we are behind.
+    pub(super) monotonic: Duration,
     wall: SystemTime,
     /// The wall time of the turn before.
     earlier: SystemTime,
@@ -85,6 +87,7 @@ impl Journal {
             labels: Labels::new(settings.window),
             openings: 0,
             now: Time::ZERO,
+            monotonic: Duration::ZERO,
             wall: SystemTime::now(),
             earlier: SystemTime::now(),
             texts: [None, None],
@@ -102,13 +105,13 @@ impl Journal {
     }
 
     /// Sets the time of the events that follow.
-    pub(super) fn begin_turn(&mut self, now: Time) {
+    pub(super) fn begin_turn(&mut self, clock: &Clock) {
         self.earlier = std::mem::replace(&mut self.wall, SystemTime::now());
-        (self.now, self.texts) = (now, [None, None]);
+        (self.now, self.monotonic, self.texts) = (clock.now(), clock.monotonic(), [None, None]);
     }
 
     pub(super) fn has_room(&mut self, share: Share) -> bool {
-        self.disk[share as usize].has_tokens(self.now)
+        self.disk[share as usize].has_tokens(self.monotonic)
     }
 
     pub(super) fn write(&mut self, kind: Kind, data: Data) -> EventId {
@@ -288,10 +291,10 @@ impl Journal {
 
     /// Losses are gathered for a second, so that a flood of them is not a flood of events.
     pub(super) fn report_losses(&mut self, now_or_never: bool) {
-        if self.losses.is_empty() || (self.now < self.losses_due && !now_or_never) {
+        if self.losses.is_empty() || (self.monotonic < self.losses_due && !now_or_never) {
             return;
         }
-        self.losses_due = self.now + LOSS_INTERVAL;
+        self.losses_due = self.monotonic + LOSS_INTERVAL;
         for (loss, sample) in std::mem::take(&mut self.losses).into_values() {
             let event = self.write(Kind::Loss, loss.report(&format!("vm {}", self.run.vm)));
             let verdict = sample.map(|sample| Judgement {

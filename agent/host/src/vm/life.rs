@@ -82,7 +82,7 @@ impl Vm {
             .unwrap_or_default();
         let clock = Clock::new(monotonic());
         let mut journal = Journal::new(run, spec_hash, &settings, config.limits.log_per_hour);
-        journal.begin_turn(clock.now());
+        journal.begin_turn(&clock);
         let (sighting_queue, sightings) = mpsc::channel(QUEUED_SIGHTINGS);
         let mut vm = Self {
             channel: Channel::new(
@@ -227,7 +227,7 @@ impl Vm {
 
     /// Releases everything, judges what is left, and writes the summary.
     pub(super) async fn end(mut self, reason: &'static str) {
-        self.journal.begin_turn(self.clock.now());
+        self.journal.begin_turn(&self.clock);
         self.hear_last_frames().await;
         self.vsock.unwatch(&mut self.journal);
         self.vmm.close(&mut self.journal);

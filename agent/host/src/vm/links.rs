@@ -25,6 +25,8 @@ use crate::{
 
 /// The device counts a packet a moment after we do, and our clock is coarse.
 const AUDIT_MARGIN: Duration = Duration::from_millis(100);
+/// The kernel drops a tagged frame this short before any hook, so it must not buy the guest a gap.
+const LONGEST_RUNT: u64 = 19;
 const RECORDS_PER_TURN: usize = 256;
 
 struct Link {
@@ -336,7 +338,9 @@ impl Link {
     /// Holds our own count against the device's. A program ahead of ours can take packets away.
     fn audit(&mut self, device: Device, asked: Duration, journal: &mut Journal) -> Result<()> {
         let last_sent = self.attachment.flows.last_sent()?;
-        if device.guest_packets() > self.device.guest_packets() {
+        let packets = device.guest_packets().saturating_sub(self.device.guest_packets());
+        let bytes = device.guest_bytes().saturating_sub(self.device.guest_bytes());
+        if packets != 0 && bytes > packets * LONGEST_RUNT {
             self.bypassed = last_sent + AUDIT_MARGIN < self.audited;
             if self.bypassed {
                 journal.tell(Input::Gap(Gap::Missed, false));

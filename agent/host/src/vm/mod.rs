@@ -127,16 +127,18 @@ impl Vm {
     }
 
     fn is_busy(&mut self) -> bool {
-        let backlog = self.channel.has_backlog()
-            || !self.links.records.is_empty()
-            || !self.sightings.is_empty();
-        backlog || self.journal.next_deadline().is_some()
+        self.has_backlog() || self.journal.next_deadline().is_some()
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.channel.has_backlog() || !self.links.records.is_empty() || !self.sightings.is_empty()
     }
 
     /// Waits for one thing to happen, and then does all that is due.
     async fn turn(&mut self, orders: &mut watch::Receiver<Orders>) {
         let may_read = self.channel.may_read(&mut self.journal);
-        let (sleep, backlog) = (self.sleep(may_read), self.channel.has_backlog());
+        let sleep = self.sleep(may_read);
+        let behind = self.has_backlog() || self.downtime.awaits_redial();
         let changed = self.links.changed.clone();
         let (mut message, mut record, mut sighting, mut reconcile) = (None, None, None, false);
         tokio::select! {
@@ -153,9 +155,8 @@ impl Vm {
             seen = self.sightings.recv() => sighting = seen,
             () = time::sleep(sleep) => {}
         }
-        let behind = backlog || self.links.records.len() > 1 || self.downtime.awaits_redial();
         let late = self.clock.advance(monotonic(), sleep, behind);
-        self.journal.begin_turn(self.clock.now());
+        self.journal.begin_turn(&self.clock);
         self.downtime.note_lateness(late, &self.clock, &self.spec.id);
         self.links.behind = self.downtime.is_behind(&self.clock);
         self.downtime.update(&self.clock, &mut self.channel, &mut self.journal);

@@ -278,7 +278,7 @@ impl Traffic {
                     let waiting = event.and_then(|event| journal.labels.hello(event, name));
                     journal.give(waiting);
                 }
-                Found::Dns(dns, from_guest) if self.dns_events.take(journal.now()) => {
+                Found::Dns(dns, from_guest) if self.dns_events.take(journal.monotonic) => {
                     let data = Data::new()
                         .with("kind", if dns.rcode.is_some() { "answer" } else { "question" })
                         .with("direction", if from_guest { "outbound" } else { "inbound" })

@@ -72,6 +72,10 @@ impl Device {
         device
     }
 
+    pub(crate) fn guest_bytes(&self) -> u64 {
+        if self.is_macvtap { self.tx_bytes } else { self.rx_bytes }
+    }
+
     pub(crate) fn guest_packets(&self) -> u64 {
         if self.is_macvtap { self.tx_packets } else { self.rx_packets }
     }

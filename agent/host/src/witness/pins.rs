@@ -1,7 +1,9 @@
 //! Keeps the TAP witness in the kernel while no agent runs, by pinning it in a BPF file system.
 //!
-//!     <pin_dir>/v1/<stream>/            the maps, and `state`, a link to the state folder
-//!     <pin_dir>/v1/<stream>/link-<id>/  a device's two links, and `owner`
+//! ```text
+//! <pin_dir>/v1/<stream>/            the maps, and `state`, a link to the state folder
+//! <pin_dir>/v1/<stream>/link-<id>/  a device's two links, and `owner`
+//! ```
 //!
 //! aya reuses a pinned map without checking its layout, so the version changes with every change
 //! to a pinned type. The file system holds no regular files; `owner` is a symlink to its JSON.

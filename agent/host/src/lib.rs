@@ -1,0 +1,30 @@
+//! crosswitness: compares what VMs declare with what the host kernel witnesses.
+//!
+//! Data moves one way: `witness` and `channel` feed each `vm`, whose `join` judges; the `log`
+//! numbers and signs; each `sink` is a cursor over the log.
+#![deny(unsafe_code)]
+
+mod agent;
+mod bucket;
+mod channel;
+mod cli;
+mod config;
+mod files;
+#[cfg(feature = "fuzzing")]
+pub mod fuzz;
+mod http;
+mod inventory;
+mod join;
+mod log;
+mod loss;
+mod metrics;
+mod names;
+mod probe;
+mod readable;
+mod rooted;
+mod signing;
+mod sink;
+mod vm;
+mod witness;
+
+pub use cli::main;
