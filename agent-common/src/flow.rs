@@ -219,7 +219,7 @@ pub mod segments {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
 pub struct LinkName {
-    /// [`GUEST_LINK`] inside a guest, where no entry program runs.
+    /// [`GUEST_LINK`] inside a guest.
     pub id: u32,
     /// 1 on a TAP, where the guest's packets arrive; 0 where they leave, as on a macvtap.
     pub guest_is_peer: u32,

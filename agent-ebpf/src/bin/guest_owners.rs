@@ -13,7 +13,7 @@ use aya_ebpf::{
     programs::{SkBuffContext, SockAddrContext, SockContext},
 };
 use crosswitness_common::{
-    flow::TCP,
+    flow::{FlowKey, TCP},
     packet::{Packet, fragment},
     process::{Owner, OwnerKey, Task},
 };
@@ -66,29 +66,34 @@ fn sendmsg6(context: SockAddrContext) -> i32 {
 
 #[cgroup_skb(egress)]
 fn egress(context: SkBuffContext) -> i32 {
-    // SAFETY: it is this program's context, and the clock helper has no preconditions.
-    let (skb, cookie, now) = unsafe {
-        (Skb::new(context.as_ptr()), bpf_get_socket_cookie(context.as_ptr()), bpf_ktime_get_ns())
-    };
+    // SAFETY: it is this program's context.
+    let (skb, cookie) =
+        unsafe { (Skb::new(context.as_ptr()), bpf_get_socket_cookie(context.as_ptr())) };
     let mut packet = Packet::new(true, 0);
-    if !parse(&skb, &mut packet)
-        || packet.fragment == fragment::LATER
-        || (packet.key.proto == TCP && !packet.is_syn())
+    if parse(&skb, &mut packet)
+        && packet.fragment != fragment::LATER
+        && (packet.key.proto != TCP || packet.is_syn())
     {
-        return ALLOW;
+        note_owner(cookie, &packet.key);
     }
-    let exact = OwnerKey::exact(&packet.key);
-    // SAFETY: the kernel keeps a map value's memory valid until the program returns.
-    let (Some(task), known) = (unsafe { (SOCKETS.get(cookie), OWNERS.get(exact)) }) else {
-        return ALLOW;
-    };
+    ALLOW
+}
+
+// Apart from the parser, because all calls in a chain share 512 bytes of stack.
+#[inline(never)]
+fn note_owner(cookie: u64, key: &FlowKey) {
+    let exact = OwnerKey::exact(key);
+    // SAFETY: the kernel keeps a map value's memory valid until the program returns, and the clock
+    // helper has no preconditions.
+    let (task, known, now) =
+        unsafe { (SOCKETS.get(cookie), OWNERS.get(exact), bpf_ktime_get_ns()) };
+    let Some(task) = task else { return };
     if known.is_none_or(|known| known.task.pid != task.pid || now - known.time_ns > REFRESH_NS) {
         let owner = Owner { time_ns: now, task: *task, padding: 0 };
         let _ = OWNERS.insert(exact, owner, 0);
-        let _ = OWNERS.insert(OwnerKey::by_destination(&packet.key), owner, 0);
-        let _ = OWNERS.insert(OwnerKey::by_source_port(&packet.key), owner, 0);
+        let _ = OWNERS.insert(OwnerKey::by_destination(key), owner, 0);
+        let _ = OWNERS.insert(OwnerKey::by_source_port(key), owner, 0);
     }
-    ALLOW
 }
 
 #[inline(never)]

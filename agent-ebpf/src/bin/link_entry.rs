@@ -51,7 +51,7 @@ fn hand_over(context: &impl EbpfContext, programs: &ProgramArray, index: u32) {
         // SAFETY: the value is this CPU's, and the array holds programs for this context.
         unsafe {
             *current = *name;
-            let _ = programs.tail_call(context, index);
+            programs.tail_call(context, index);
         }
     }
 }

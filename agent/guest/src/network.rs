@@ -11,7 +11,11 @@ use std::{
 };
 
 use anyhow::Result;
-use aya::{Ebpf, programs::SocketFilter};
+use aya::{
+    Ebpf,
+    maps::{MapData, ProgramArray},
+    programs::SocketFilter,
+};
 use crosswitness_common::{
     flow::{FlowEntry, FlowKey, GUEST_LINK, loss, opening, shape},
     frame::{Frame, source},
@@ -20,7 +24,7 @@ use crosswitness_common::{
 };
 use crosswitness_kernel::{
     flows::{Change, FlowId, Flows, Quota, Timeouts},
-    link::{LinkMaps, Records, Sizes},
+    link::{self, LinkMaps, Records, Sizes},
     loader, objects, packet_socket, program, text,
 };
 use rustix::{
@@ -35,7 +39,10 @@ const QUOTA: Quota = Quota { flows: 1 << 16, records: u32::MAX as u64, payload_b
 const LINK_CHANGES: u32 = 1;
 
 pub(crate) struct Network {
-    object: Ebpf,
+    /// Holds the entry program. A socket's filter counts against `optmem_max`, so it must be small.
+    entry: Ebpf,
+    /// The kernel empties it when its last descriptor closes.
+    _filters: ProgramArray<MapData>,
     records: Records,
     flows: Flows,
     named: Vec<String>,
@@ -71,7 +78,9 @@ impl Network {
         let mut loader = loader();
         SIZES.apply(&mut loader);
         let mut object = loader.map_max_entries("AYA_LOGS", 4096).load(objects::LINK)?;
-        program::<SocketFilter>(&mut object, "packet_socket")?.load()?;
+        let mut entry = loader.load(objects::LINK_ENTRY)?;
+        program::<SocketFilter>(&mut entry, "cw_socket")?.load()?;
+        let filters = link::hand_over_to_filter(&mut object, &mut entry)?;
         let (maps, records) = LinkMaps::take(&mut object, SIZES)?;
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let netlink =
@@ -80,7 +89,8 @@ impl Network {
         let owners = Owners::attach()
             .inspect_err(|error| say(&format!("connections will name no process: {error:#}")));
         let mut network = Self {
-            object,
+            entry,
+            _filters: filters,
             records,
             flows: Flows::new(Arc::new(maps), GUEST_LINK, QUOTA, Timeouts::GUEST)?,
             named: named.into(),
@@ -169,8 +179,7 @@ impl Network {
         self.sockets.retain(|index, _| interfaces.iter().any(|(_, present)| present == index));
         for (_, index) in interfaces {
             if !self.sockets.contains_key(&index) {
-                let socket =
-                    packet_socket::attach(program(&mut self.object, "packet_socket")?, index)?;
+                let socket = packet_socket::attach(program(&mut self.entry, "cw_socket")?, index)?;
                 self.sockets.insert(index, socket);
             }
         }

@@ -76,7 +76,7 @@ async fn serve(config: Config, config_path: &Path) -> Result<()> {
     }
     let _lock = lock(&config.state_dir)?;
     let signing = signing::choose(&config)?;
-    config.sinks.iter().try_for_each(sink::check)?;
+    config.sinks.iter().try_for_each(|sink| sink::check(sink, &config, config_path))?;
     let readiness = Readiness::default();
     for spec in &config.vms {
         readiness.set(&format!("vm {}", spec.id), Some("starting".into()));

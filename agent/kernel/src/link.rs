@@ -8,7 +8,8 @@ use std::sync::{
 use anyhow::{Context, Result};
 use aya::{
     Ebpf, EbpfLoader,
-    maps::{Array, HashMap, MapData, RingBuf},
+    maps::{Array, HashMap, MapData, ProgramArray, RingBuf},
+    programs::SocketFilter,
 };
 use bytemuck::Zeroable;
 use crosswitness_common::flow::{
@@ -16,7 +17,7 @@ use crosswitness_common::flow::{
     record,
 };
 
-use crate::{Plain, raw_map, table::FlowTable, take_map};
+use crate::{Plain, program, raw_map, table::FlowTable, take_map};
 
 #[derive(Clone, Copy)]
 pub struct Sizes {
@@ -33,6 +34,15 @@ impl Sizes {
             loader.map_max_entries(name, self.links);
         }
     }
+}
+
+/// Loads the shared packet-socket program, and puts it where entry programs find it.
+pub fn hand_over_to_filter(shared: &mut Ebpf, entry: &mut Ebpf) -> Result<ProgramArray<MapData>> {
+    let filter: &mut SocketFilter = program(shared, "packet_socket")?;
+    filter.load()?;
+    let mut filters: ProgramArray<_> = take_map(entry, "FILTERS")?;
+    filters.set(0, filter.fd()?, 0)?;
+    Ok(filters)
 }
 
 struct ByLink {

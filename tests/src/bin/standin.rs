@@ -57,10 +57,8 @@ impl Vmm {
                 std::os::unix::fs::chroot(root)?;
                 std::env::set_current_dir("/")?;
                 // SAFETY: it has no preconditions.
-                anyhow::ensure!(
-                    unsafe { libc::setuid(user.parse()?) } == 0,
-                    io::Error::last_os_error()
-                );
+                let status = unsafe { libc::setuid(user.parse()?) };
+                anyhow::ensure!(status == 0, io::Error::last_os_error());
             }
             // As whoever has escaped into it might.
             ["connect", to] => drop(TcpStream::connect(to)),

@@ -179,3 +179,13 @@ fn with_a_pid_only_that_process_is_heard() {
         events.list("channel", "host/cellId state count").contains(&"build-17 refused 1".into())
     );
 }
+
+#[test]
+fn more_connections_than_the_quota_are_closed_counted_and_a_finding() {
+    let (folder, agent) = start("[limits]\nconnections = 2");
+    let mut channels: Vec<Channel> = (0..3).map(|_| dial(&folder)).collect();
+    assert_eq!(channels[2].0.read(&mut [0]).unwrap(), 0);
+    let events = agent.stop().unwrap();
+    assert_eq!(events.list("loss", "stage cause count"), ["channel guest_quota 1"]);
+    assert_eq!(events.verdicts(), ["unverifiable guest_overflow vsock 9001"]);
+}

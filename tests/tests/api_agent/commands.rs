@@ -15,6 +15,7 @@ fn numbers_go_on_across_restarts_and_a_new_key() {
     agent.stop().unwrap();
     let mode = fs::metadata(folder.path().join("state/signing.key")).unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o600);
+    says(&folder, "keygen --out stat --rotate", 2, "no stat/signing.key to rotate");
     says(&folder, "keygen --out state", 2, "--rotate replaces it");
     says(&folder, "keygen --out state --rotate", 0, "verify-keys.json");
     let events = Agent::spawn(folder.path(), &[]).unwrap().ready().unwrap().stop().unwrap();
@@ -79,6 +80,12 @@ fn verify_and_compare_tell_a_finding_from_a_failure_to_run() {
     says(&folder, "verify --keys junk events.jsonl", 2, "junk: not a JSON key file");
     says(&folder, "verify events.jsonl", 2, "give --keys");
     says(&folder, "compare utf16", 0, "not_observable");
+    write("holed", log.replacen(log.lines().nth(3).unwrap(), "", 1).as_bytes());
+    says(&folder, "compare holed", 0, "lacks 1 event from the middle");
+    assert_eq!(
+        cli(&folder, "compare events.jsonl events.jsonl"),
+        cli(&folder, "compare events.jsonl")
+    );
     says(&folder, "compare junk", 2, "junk: line 1 is not an event");
     says(&folder, "compare empty", 2, "no events");
     says(&folder, "compare --vm nobody events.jsonl", 2, "no events of VM \"nobody\"");
@@ -119,4 +126,14 @@ fn a_bad_configuration_is_refused_with_its_file_and_line() {
     says(&folder, "run --config agent.toml", 2, "agent.toml: TOML parse error at line 3");
     says(&folder, "run --config none.toml", 2, "cannot read none.toml");
     assert!(!folder.path().join("state").exists());
+}
+
+#[test]
+fn a_sink_may_not_write_into_the_agents_own_files() {
+    let folder = TempDir::new().unwrap();
+    for path in ["state/signing.key", "agent.toml", "state/log/v1/x.jsonl"] {
+        Agent::configure(folder.path(), &format!("[[sink]]\ntype = 'file'\npath = '{path}'"))
+            .unwrap();
+        says(&folder, "run --config agent.toml", 2, "one of the agent's own files");
+    }
 }

@@ -21,6 +21,7 @@ fn what_a_vmm_runs_its_exits_and_its_oom_kills_are_witnessed() {
     fs::write(cgroup.path.join("memory.max"), "16M").unwrap();
     let mut vmm = site.start("firecracker --id lab-a --no-api", "tap tap0", Some(&cgroup));
     vm_event(&site.agent, "lab-a", |event| witness(event, "exec") == "tracepoint");
+    assert!(!site.agent.log().contains("no process events"), "it was found by polling");
     assert!(command("/bin/true").status().unwrap().success());
     vmm.order("run /bin/sh -c :\nrun /usr/bin/workload hog").unwrap();
     drop(vmm);

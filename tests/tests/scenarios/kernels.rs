@@ -14,9 +14,17 @@ use super::*;
 /// Runs only the scenarios whose names contain this, inside the guests.
 const FILTER: &str = "CROSSWITNESS_LAB_FILTER";
 
+/// Boots a guest that is large enough to be a VM host, and returns its console.
+fn run_as_host(image: &Image, script: &str, folder: &TempDir) -> String {
+    let network = Network::new().unwrap();
+    let guest = Guest::boot_with(image, script, &network, folder.path(), 2048, "").unwrap();
+    let console = guest.finish(1500).unwrap();
+    println!("{console}");
+    console
+}
+
 fn run_scenarios_on(series: &str) {
-    let (network, folder, mut image) =
-        (Network::new().unwrap(), TempDir::new().unwrap(), Image::new(series).unwrap());
+    let (folder, mut image) = (TempDir::new().unwrap(), Image::new(series).unwrap());
     image
         .add_modules("tun veth macvtap sch_ingress cls_u32 act_mirred nf_tables vsock_loopback")
         .unwrap();
@@ -26,17 +34,7 @@ fn run_scenarios_on(series: &str) {
         .for_each(|name| image.add_program(&program(name).unwrap()).unwrap());
     image.add_program_as(&env::current_exe().unwrap(), "usr/bin/scenarios").unwrap();
     image.write("filter", &env::var(FILTER).unwrap_or("::".into())).unwrap();
-    let guest = Guest::boot_with(
-        &image,
-        include_str!("../../guest/scenarios.sh"),
-        &network,
-        folder.path(),
-        2048,
-        "",
-    )
-    .unwrap();
-    let console = guest.finish(1500).unwrap();
-    println!("Linux {series}:\n{console}");
+    let console = run_as_host(&image, include_str!("../../guest/scenarios.sh"), &folder);
     assert!(console.contains(" 0 failed; 0 ignored") && !console.contains("ok. 0 passed"));
 }
 
@@ -67,7 +65,7 @@ fn unpack_kernel(image: &Path, to: &Path) {
 
 #[test]
 fn a_nested_guest_gets_its_identity_from_its_true_vhost_vsock_cid() {
-    let (network, folder) = (Network::new().unwrap(), TempDir::new().unwrap());
+    let folder = TempDir::new().unwrap();
     let (inner, mut outer) = (Image::new("6.12").unwrap(), Image::new("6.12").unwrap());
     let script = "crosswitness-guest declare --source process.spawned --comm from-inside\nworkload vsock 2 7000 3000";
     inner.pack(script, &folder.path().join("inner")).unwrap();
@@ -87,17 +85,7 @@ fn a_nested_guest_gets_its_identity_from_its_true_vhost_vsock_cid() {
     {
         outer.copy(file, &format!("qemu/{}", file.file_name().unwrap().display())).unwrap();
     }
-    let guest = Guest::boot_with(
-        &outer,
-        include_str!("../../guest/nested.sh"),
-        &network,
-        folder.path(),
-        2048,
-        "",
-    )
-    .unwrap();
-    let console = guest.finish(1500).unwrap();
-    println!("{console}");
+    let console = run_as_host(&outer, include_str!("../../guest/nested.sh"), &folder);
     let lines: String =
         console.split_inclusive('\n').filter(|line| line.starts_with("{\"event\"")).collect();
     fs::write(folder.path().join("events.jsonl"), lines).unwrap();

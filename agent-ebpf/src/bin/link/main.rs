@@ -1,7 +1,7 @@
 //! Counts the flows on network devices. No path here drops, changes or diverts a packet.
 //!
-//! On a host these programs are loaded once, and each device's entry program hands over to them.
-//! In a guest, `packet_socket` is attached as it is.
+//! These programs are loaded once, and each device's entry program hands over to them. A guest
+//! shares no `CURRENT_LINK` with its entry program, so there it stays `GUEST_LINK`.
 #![no_std]
 #![no_main]
 

@@ -164,6 +164,7 @@ fn open(
         (entry.opening, entry.token) = (opening::FRAGMENT, packet.fragment_id);
     }
     let flags = if old.is_some() { BPF_ANY } else { BPF_NOEXIST };
+    #[expect(clippy::needless_borrows_for_generic_args, reason = "copies would not fit the stack")]
     if FLOWS.insert(&packet.key, &entry, flags.into()).is_err() {
         // Another CPU may have opened it first, and then the packet has a flow after all.
         return if old.is_none() && lookup(&packet.key).is_some() { DONE } else { loss::HOST };

@@ -19,6 +19,10 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
     let mut extractor = Extractor::new(&arguments.vm, BufWriter::new(io::stdout().lock()));
     arguments.inputs.each_record(|record, name, number| {
+        ensure!(
+            !record.starts_with(b"{\"extract\""),
+            "{name} is an extract already; export from the whole log"
+        );
         let line = Line::parse(record)
             .with_context(|| format!("{name}: line {number} is not an event"))?;
         Ok(extractor.push(&line)?)

@@ -40,6 +40,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
 fn write(folder: &std::path::Path, rotate: bool) -> Result<()> {
     let (key, keys) = (folder.join(KEY_FILE), folder.join(VERIFY_KEYS_FILE));
     ensure!(rotate || !key.exists(), "{} exists; --rotate replaces it", key.display());
+    ensure!(key.exists() || !rotate, "there is no {} to rotate", key.display());
     fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
     // The public key is on record before the secret is in place to sign anything.
     let draft = tempfile::tempdir_in(folder)?;

@@ -3,7 +3,7 @@
 use std::{
     fs,
     os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
@@ -92,7 +92,7 @@ pub(super) fn inspect(pid: i32, pidfd: impl AsFd) -> Option<Inspection> {
 /// A path to the namespace of the TAP behind a descriptor. If the kernel will not say, the
 /// process's own.
 #[expect(unsafe_code, reason = "no crate in use wraps this ioctl")]
-fn home(pidfd: impl AsFd, number: i32, own: &PathBuf) -> Option<PathBuf> {
+fn home(pidfd: impl AsFd, number: i32, own: &Path) -> Option<PathBuf> {
     let namespace = pidfd_getfd(pidfd, number, PidfdGetfdFlags::empty()).ok().and_then(|tap| {
         // The number may have been used again since, and the request must reach only a TAP.
         let device = rustix::fs::fstat(&tap).ok()?.st_rdev;
@@ -105,14 +105,14 @@ fn home(pidfd: impl AsFd, number: i32, own: &PathBuf) -> Option<PathBuf> {
     let Some(inode) =
         namespace.and_then(|namespace| rustix::fs::fstat(namespace).ok()).map(|stat| stat.st_ino)
     else {
-        return Some(own.clone());
+        return Some(own.into());
     };
     let named = ["/run/netns", "/proc/1/root/run/netns"]
         .into_iter()
         .flat_map(fs::read_dir)
         .flatten()
         .flatten();
-    let usual = [own.clone(), "/proc/1/ns/net".into(), "/proc/self/ns/net".into()];
+    let usual = [own.to_owned(), "/proc/1/ns/net".into(), "/proc/self/ns/net".into()];
     usual
         .into_iter()
         .chain(named.map(|entry| entry.path()))

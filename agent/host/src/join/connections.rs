@@ -15,6 +15,8 @@ use super::input::{Bounds, Counts, Flow, FlowRef, Shape, Time, Tuple, Volume};
 
 /// Above the longest pause between retransmissions.
 const TCP_STRAGGLERS: Duration = Duration::from_secs(130);
+/// A SYN is first sent again after a second, which is when its flow closes.
+const RETRY: Duration = Duration::from_secs(1);
 const LATE_REPLY: Duration = Duration::from_secs(180);
 const STANDING: Duration = Duration::from_secs(5 * 24 * 3600);
 /// Lookups stop after this many, so that a guest cannot make them slow.
@@ -31,6 +33,9 @@ pub(super) struct Connection {
     pub(super) open_flows: Vec<FlowRef>,
     past_syn: bool,
     established: bool,
+    /// When TCP was seen to have ended.
+    ended: Option<Time>,
+    refused: bool,
     forget_at: Option<Time>,
 }
 
@@ -64,6 +69,13 @@ impl Volume {
             sent: bounds(self.sent, other.sent),
             received: bounds(self.received, other.received),
         }
+    }
+}
+
+impl Connection {
+    fn is_repeated_by(&self, syn: &Flow) -> bool {
+        let identity = |flow: &Flow| (flow.opening, flow.by_guest, flow.path);
+        identity(&self.first) == identity(syn) && !self.past_syn && self.open_flows.is_empty()
     }
 }
 
@@ -105,8 +117,14 @@ impl Connections {
 
     /// Whether there is traffic with this flow's peer that an ICMP error could be about.
     pub(super) fn knows_peer(&self, flow: &Flow) -> bool {
-        self.of_proto(flow.tuple, Proto::Ip(0), Proto::Ip(u8::MAX))
-            .any(|(_, other)| other.first.variant.shape != Shape::IcmpError)
+        self.of_proto(flow.tuple, Proto::Ip(0), Proto::Ip(u8::MAX)).any(|(_, other)| {
+            match other.first.variant.shape {
+                Shape::Ordinary => true,
+                // These get no verdict, so they must not spare anything else one.
+                Shape::Housekeeping | Shape::IcmpError => false,
+                Shape::Fragment | Shape::Malformed => !other.first.by_guest,
+            }
+        })
     }
 
     /// The connection whose first fragment came after this later one.
@@ -131,16 +149,21 @@ impl Connections {
         let (id, known) = self.of_tuple(flow.tuple).find(|(_, other)| same_ends(&other.first))?;
         let first = &known.first;
         let continues = match (flow.is_stream(), flow.is_syn()) {
-            (true, true) => {
-                let same_syn = (first.opening, first.by_guest, first.path)
-                    == (flow.opening, flow.by_guest, flow.path);
-                same_syn && !known.past_syn && known.open_flows.is_empty()
-            }
-            (true, false) => true,
+            (true, true) => known.is_repeated_by(flow) && known.ended.is_none(),
+            (true, false) => !known.refused,
             _ if !known.open_flows.is_empty() => !(first.by_guest && flow.by_guest),
             _ => !first.by_guest || stands(id, known),
         };
         continues.then_some(id)
+    }
+
+    /// Whether a SYN repeats one that was reset just now. The reset may have been lost on its way.
+    pub(super) fn may_be_retry(&self, flow: &Flow, now: Time) -> bool {
+        let just_reset = |known: &Connection| known.ended.is_some_and(|at| now < at + RETRY);
+        flow.is_syn()
+            && self
+                .of_tuple(flow.tuple)
+                .any(|(_, known)| known.is_repeated_by(flow) && just_reset(known))
     }
 
     pub(super) fn create(&mut self, id: u64, now: Time, flow: Flow) {
@@ -154,6 +177,8 @@ impl Connections {
             open_flows: Vec::with_capacity(1),
             past_syn: false,
             established: false,
+            ended: None,
+            refused: false,
             forget_at: None,
         };
         self.by_id.insert(id, connection);
@@ -173,6 +198,7 @@ impl Connections {
     /// Returns the flow's connection, and what the new counts add to it.
     pub(super) fn count(
         &mut self,
+        now: Time,
         flow: FlowRef,
         counts: &Counts,
         closed: bool,
@@ -190,6 +216,10 @@ impl Connections {
             connection.last_sent = connection.last_sent.max(Some(counts.last_sent));
         }
         connection.past_syn |= counts.past_syn;
+        connection.ended = counts.ended.then_some(now);
+        // Only as its first answer: a later flow of an old connection may be a lone reset too.
+        connection.refused |=
+            counts.guest_refused && connection.first.flow == flow && connection.first.is_syn();
         connection.established = (connection.established || counts.established) && !counts.ended;
         if closed {
             connection.open_flows.retain(|other| *other != flow);

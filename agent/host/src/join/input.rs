@@ -79,7 +79,7 @@ pub(crate) struct Flow {
     pub(crate) variant: Variant,
     pub(crate) opening: Opening,
     pub(crate) by_guest: bool,
-    /// The operator allows it: it may be declared, and need not be.
+    /// It may be declared, and need not be.
     pub(crate) allowed: bool,
 }
 
@@ -118,6 +118,8 @@ pub(crate) struct Counts {
     pub(crate) past_syn: bool,
     pub(crate) established: bool,
     pub(crate) ended: bool,
+    /// The guest reset it before it was established.
+    pub(crate) guest_refused: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -66,7 +66,7 @@ pub(crate) struct Join {
     unseen: HashMap<Tuple, Reason>,
     gaps: Gaps,
     promised_at: Option<Time>,
-    last_hello: Time,
+    first_hello: Option<Time>,
     timers: BTreeMap<(Time, u64), Timer>,
     serial: u64,
     verdicts: Vec<Judgement>,
@@ -83,7 +83,7 @@ impl Join {
             unseen: HashMap::new(),
             gaps: Gaps::default(),
             promised_at: None,
-            last_hello: Time::ZERO,
+            first_hello: None,
             timers: BTreeMap::new(),
             serial: 0,
             verdicts: Vec::new(),
@@ -104,7 +104,7 @@ impl Join {
                 }
             }
             Input::Hello { promises } => {
-                self.last_hello = now;
+                self.first_hello.get_or_insert(now);
                 self.promised_at = self.promised_at.or(promises.then_some(now));
             }
             Input::Expect => self.promised_at = self.promised_at.or(Some(now)),
@@ -179,7 +179,7 @@ impl Join {
         }
     }
 
-    fn open(&mut self, now: Time, flow: Flow) {
+    fn open(&mut self, now: Time, mut flow: Flow) {
         let window = self.settings.window;
         let stands = |id: u64, connection: &Connection| {
             let account = connection.account.and_then(|tuple| self.accounts.get(&tuple));
@@ -191,6 +191,7 @@ impl Join {
         if let Some(id) = self.connections.continued_by(&flow, stands) {
             return self.connections.add_flow(id, &flow);
         }
+        flow.allowed |= self.connections.may_be_retry(&flow, now);
         let needs_declaration = flow.by_guest
             && match flow.variant.shape {
                 Shape::Housekeeping => false,
@@ -253,7 +254,7 @@ impl Join {
     }
 
     fn count(&mut self, now: Time, flow: FlowRef, counts: &Counts, closed: bool) {
-        let Some((id, added)) = self.connections.count(flow, counts, closed) else { return };
+        let Some((id, added)) = self.connections.count(now, flow, counts, closed) else { return };
         let tuple = self.connections.get(id).and_then(|connection| connection.account);
         if let Some(account) = tuple.and_then(|tuple| self.accounts.get_mut(&tuple)) {
             account.witnessed.add(added);

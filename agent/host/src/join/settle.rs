@@ -137,7 +137,7 @@ impl Join {
                 account.witnessed.add(connection.volume);
                 // The guest began to count later than we did.
                 account.void |=
-                    waiting.is_none() || connection.opened + HELLO_LEAD < self.last_hello;
+                    waiting.is_none() || Some(connection.opened + HELLO_LEAD) < self.first_hello;
             }
             account.void |= connection.account != Some(declaration.tuple);
         }

@@ -256,6 +256,51 @@ fn a_late_syn_retransmission_is_the_same_connection_and_a_reused_port_pair_a_new
 }
 
 #[test]
+fn a_syn_that_repeats_a_refused_one_is_a_retry_only_at_once() {
+    for (pause, declared, expected) in [
+        (100, false, &[Corroborated][..]),
+        (100, true, &[Corroborated; 2]),
+        (1500, false, &[Corroborated, Undeclared]),
+    ] {
+        let mut vm = Vm::new();
+        vm.declare(tcp(1, 10));
+        let first = vm.open(tcp(1, 10));
+        vm.tell(Input::Closed(first.flow, Counts { ended: true, ..Counts::default() }));
+        vm.pass(pause);
+        vm.open_as(tcp(1, 10), |flow| flow.opening = first.opening);
+        declared.then(|| vm.declare(tcp(1, 10)));
+        vm.gives(expected);
+    }
+}
+
+#[test]
+fn what_got_no_verdict_or_was_refused_covers_nothing_else() {
+    let mut vm = Vm::new();
+    vm.open_as(tuple(Proto::Ip(58), 0, 10, 0), |flow| flow.variant.shape = Shape::Housekeeping);
+    vm.open_as(tuple(Proto::Ip(58), 0, 10, 0), |flow| flow.variant.shape = Shape::IcmpError);
+    let knock = vm.open_as(tcp(1, 11), |flow| flow.by_guest = false);
+    vm.tell(Input::Closed(
+        knock.flow,
+        Counts { ended: true, guest_refused: true, ..Counts::default() },
+    ));
+    vm.open_as(tcp(1, 11), |flow| flow.opening = Opening::Plain);
+    vm.gives(&[Undeclared; 2]);
+}
+
+#[test]
+fn a_second_hello_does_not_spare_a_connection_the_byte_check() {
+    let mut vm = Vm::new();
+    vm.tell(Input::Hello { promises: true });
+    let flow = vm.open(tcp(1, 10));
+    vm.send(&flow, 100_000);
+    vm.pass(500);
+    vm.tell(Input::Hello { promises: true });
+    vm.declare(tcp(1, 10));
+    vm.declare_close(tcp(1, 10), 1);
+    vm.gives(&[Corroborated, Contradicted]);
+}
+
+#[test]
 fn a_connection_that_was_silent_for_hours_needs_no_second_declaration() {
     for tuple in [tcp(1, 10), udp(1, 10)] {
         let mut vm = Vm::new();

@@ -14,22 +14,25 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use crosswitness_evidence::{event::Kind, seal::Draft};
 pub(crate) use cursor::exported;
 use cursor::{Cursor, CursorFile};
 use file::FileOutput;
 
 use crate::{
-    config,
+    config::{self, Config},
     log::{
         Log, Recorder, Tip,
         reader::{Reader, Step},
         store::Store,
     },
     loss::{Loss, Stage},
+    signing::{KEY_FILE, VERIFY_KEYS_FILE},
 };
 
+const STATE_FILES: [&str; 7] =
+    [KEY_FILE, VERIFY_KEYS_FILE, "log", "cursors", "lock", "control.sock", "registered.json"];
 const RETRY: Duration = Duration::from_millis(500);
 /// At a stop, a sink that gets nowhere for this long is left for the next start.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -60,8 +63,18 @@ impl Output for Stdout {
 }
 
 /// Fails for a sink that could never work, before anything has been recorded.
-pub(crate) fn check(sink: &config::Sink) -> Result<()> {
+pub(crate) fn check(sink: &config::Sink, config: &Config, config_path: &Path) -> Result<()> {
     let Some(path) = &sink.path else { return Ok(()) };
+    let real = |path: &Path| path.canonicalize().unwrap_or(path.into());
+    let state = STATE_FILES.map(|name| real(&config.state_dir).join(name));
+    let mut own = state
+        .into_iter()
+        .chain([config_path].into_iter().chain(config.signing.key_file.as_deref()).map(real));
+    ensure!(
+        !own.any(|own| real(path).starts_with(own)),
+        "{} is one of the agent's own files; check the sink's path",
+        path.display()
+    );
     file::check(path)
         .with_context(|| format!("cannot write to {}; check the sink's path", path.display()))
 }

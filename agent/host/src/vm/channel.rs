@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use crosswitness_common::frame::PORT;
 
 use super::{
     guest::Guest,
     journal::{Journal, Share},
     status::Witness,
+    vsock::to_port,
 };
 use crate::{
     agent::Host,
@@ -143,11 +145,10 @@ impl Channel {
     /// `behind` says that the agent has lately not kept up, so a full quota may be its own fault.
     pub(super) fn report(&mut self, behind: bool, last: bool, journal: &mut Journal) {
         let (over_quota, strangers) = self.inbox.take_refused();
-        if over_quota != 0 {
+        if over_quota != 0 && !behind {
+            journal.overflow(Stage::CONNECTIONS, over_quota, to_port(PORT));
+        } else {
             journal.lose(Stage::CONNECTIONS, over_quota);
-            if !behind {
-                journal.tell(Input::Gap(Gap::Overflow, false));
-            }
         }
         if strangers != 0 {
             self.guest.channel_event("refused", None, strangers, journal);

@@ -84,6 +84,9 @@ impl<'a> From<&'a Frame> for Said<'a> {
     }
 }
 
+/// A state, and a bad frame's cause.
+type ChannelEvent = (&'static str, Option<Cause>);
+
 pub(super) struct Guest {
     keepalive: Duration,
     last_frame: Time,
@@ -96,8 +99,8 @@ pub(super) struct Guest {
     dropped: u64,
     processes: Processes,
     channel_events: Bucket,
-    /// By state and cause: how many were held back, and the last one's detail.
-    held_back: BTreeMap<(&'static str, Option<Cause>), (u64, Option<String>)>,
+    /// How many were held back, and the last one's detail.
+    held_back: BTreeMap<ChannelEvent, (u64, Option<String>)>,
     held_back_due: Time,
     pub(super) declarations: u64,
     pub(super) bad_frames: u64,
@@ -247,6 +250,8 @@ impl Guest {
             .with("guest", Said::from(frame))
             .with_some("connection", tuple.map(|t| t.connection()));
         let event = journal.write(Kind::declaration(&frame.probe_source), data);
+        // What a guest says of the time before it reached us is believed only just after.
+        let catching_up = self.reached.is_some_and(|at| journal.now() < at + CATCH_UP);
         match (&*frame.probe_source, *tuple) {
             (source::HELLO, _) => {
                 self.promised_heartbeats |=
@@ -273,15 +278,15 @@ impl Guest {
                 tuple,
                 process: Arc::new(self.processes.describe(frame.guest_pid, &frame.guest_comm)),
                 midstream: frame.midstream == Some(true),
-                // Believed only while there can be a buffer to empty.
-                buffered: frame.buffered == Some(true)
-                    && self.reached.is_some_and(|at| journal.now() < at + CATCH_UP),
+                buffered: frame.buffered == Some(true) && catching_up,
             })),
             (source::CLOSED, Some(tuple)) => {
                 let (sent, received) = (frame.tx_bytes, frame.rx_bytes);
                 journal.tell(Input::DeclaredClose(DeclaredClose { event, tuple, sent, received }));
             }
-            (source::STILL_OPEN, Some(tuple)) => journal.tell(Input::StillOpen(tuple)),
+            (source::STILL_OPEN, Some(tuple)) if catching_up => {
+                journal.tell(Input::StillOpen(tuple))
+            }
             _ => {}
         }
     }

@@ -108,6 +108,7 @@ pub(super) fn counts(entry: &FlowEntry, clock: &Clock) -> Counts {
         past_syn: opener.ack | opener.fin | opener.rst != 0,
         established: entry.established(),
         ended: entry.ended(),
+        guest_refused: entry.sent.rst != 0 && entry.received.ack == 0,
     }
 }
 

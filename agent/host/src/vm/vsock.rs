@@ -34,7 +34,7 @@ pub(super) struct Vsock {
     blind: bool,
 }
 
-fn to_port(port: u32) -> Tuple {
+pub(super) fn to_port(port: u32) -> Tuple {
     Tuple { remote: None, proto: Proto::Vsock, remote_port: port, guest_port: 0 }
 }
 

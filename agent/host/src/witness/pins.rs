@@ -129,10 +129,9 @@ impl Pins {
         let pin = || {
             fs::create_dir(&folder)?;
             symlink(serde_json::to_string(owner)?, folder.join("owner"))?;
-            hooks
-                .into_iter()
-                .zip(DIRECTIONS)
-                .try_for_each(|(hook, name)| anyhow::Ok(drop(hook.pin(folder.join(name))?)))
+            hooks.into_iter().zip(DIRECTIONS).try_for_each(|(hook, name)| {
+                hook.pin(folder.join(name)).map(drop).map_err(anyhow::Error::from)
+            })
         };
         pin().inspect_err(|_| remove_link(&folder)).context("cannot pin the link")?;
         Ok(folder)

@@ -24,7 +24,7 @@ use crosswitness_evidence::seal::Run;
 use crosswitness_kernel::{
     configure,
     flows::{Change, Flows, Quota, Timeouts},
-    link::{LinkMaps, Record, Records, Sizes},
+    link::{self, LinkMaps, Record, Records, Sizes},
     objects, packet_socket, program, take_map,
 };
 use tokio::{sync::mpsc, task};
@@ -305,9 +305,7 @@ fn hand_over_to(shared: &mut Ebpf, entry: &mut Ebpf) -> Result<()> {
         classifier.load()?;
         classifiers.set(index, classifier.fd()?, 0)?;
     }
-    let filter: &mut SocketFilter = program(shared, "packet_socket")?;
-    filter.load()?;
-    Ok(take_map::<ProgramArray<_>>(entry, "FILTERS")?.set(0, filter.fd()?, 0)?)
+    link::hand_over_to_filter(shared, entry).map(drop)
 }
 
 fn forward_log(object: &mut Ebpf) -> Result<()> {

@@ -1,5 +1,6 @@
 //! `crosswitness compare`: reads the verdicts back from evidence.
 
+mod seen;
 mod table;
 
 use std::collections::{BTreeMap, HashMap};
@@ -16,6 +17,7 @@ use crosswitness_evidence::{
 };
 use serde::{Deserialize, Serialize};
 
+use self::seen::Seen;
 use super::{Outcome, input::Inputs, print};
 
 /// Groups past this many are counted in the summary and not listed. Findings have their own.
@@ -99,6 +101,7 @@ struct Comparison {
     /// For what is not a finding, and for what is.
     index: [HashMap<RowKey, usize>; 2],
     unlisted: u64,
+    seen: Seen,
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
@@ -118,7 +121,10 @@ pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
                     .add(&line, arguments.vm.as_deref())
                     .with_context(|| format!("{} is not a valid verdict", place()))
             }
-            Err(_) if extract::is_stub(record) => Ok(()),
+            Err(_) if extract::is_stub(record) => {
+                comparison.seen.note_extract();
+                Ok(())
+            }
             Err(error) if error.is_eof() && events != 0 => {
                 cut_short = Some(place());
                 Ok(())
@@ -140,7 +146,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
     if arguments.json {
         let vms: Vec<&VmSummary> = comparison.vms.values().collect();
         let json = serde_json::json!({"findings": findings, "vms": vms, "connections": comparison.rows,
-            "unlisted": comparison.unlisted, "verified": false});
+            "unlisted": comparison.unlisted, "missing": comparison.seen.missing(), "verified": false});
         print(&format!("{json}\n"))?;
     } else {
         print(&table::render(&comparison, findings, arguments.findings))?;
@@ -164,6 +170,9 @@ struct Deed {
 impl Comparison {
     fn add(&mut self, line: &Line, only: Option<&str>) -> Result<()> {
         let position = line.position();
+        if !self.seen.is_new(line, &position) {
+            return Ok(());
+        }
         let Some(id) = position.vm().filter(|id| only.is_none_or(|only| only == *id)) else {
             return Ok(());
         };

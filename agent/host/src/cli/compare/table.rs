@@ -34,6 +34,12 @@ pub(super) fn render(comparison: &Comparison, findings: u64, only_findings: bool
         let header = vec!["COUNT".into(), "THE VMM ITSELF DID".into()];
         text += &format!("\nVMM of {}\n{}", printable(&vm.vm, 80), table(header, rows));
     }
+    if comparison.seen.missing() != 0 {
+        text += &format!(
+            "\nThe input lacks {} from the middle of its streams.\n",
+            count(comparison.seen.missing(), "event")
+        );
+    }
     if comparison.unlisted != 0 {
         text += &format!(
             "\n{} in the summary but not listed.\n",
