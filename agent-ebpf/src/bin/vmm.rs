@@ -120,10 +120,9 @@ fn sched_process_exec(context: TracePointContext) -> u32 {
 /// This runs in the task that wanted the memory. The victim's cgroup shows when the victim exits.
 #[tracepoint]
 fn mark_victim(context: TracePointContext) -> u32 {
+    let Some(offsets) = OFFSETS.get(0) else { return 0 };
     // SAFETY: a read at a wrong offset fails or gives a wrong number; it cannot fault.
-    if let Some(Ok(pid)) =
-        OFFSETS.get(0).map(|at| unsafe { context.read_at::<u32>(at.victim_pid as usize) })
-    {
+    if let Ok(pid) = unsafe { context.read_at::<u32>(offsets.victim_pid as usize) } {
         let _ = VICTIMS.insert(pid, 1, 0);
     }
     0

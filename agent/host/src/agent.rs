@@ -97,7 +97,7 @@ async fn serve(config: Config, config_path: &Path) -> Result<()> {
         namespaces: Namespaces::default(),
         witnesses: Witnesses::new(&config, &log.head.stream),
         vsock: Default::default(),
-        aftermath: Aftermath::read(&log.store, &log.head, log.crashed, config.join.window),
+        aftermath: Aftermath::read(&log.store, &log.head, log.crashed, &config),
         config,
     });
     tracing::info!("recording stream {} in {}", log.head.stream, log.store.folder().display());

@@ -105,8 +105,16 @@ fn kills_at_random_moments_lose_nothing_exported_and_accuse_nobody() {
         "{outcomes:?}"
     );
     let judged: HashSet<String> = events.list("verdict", "connection").into_iter().collect();
-    assert_eq!((judged.len(), events.of("verdict").count()), (connections, connections));
-    assert!(outcomes["corroborated"] > connections * 9 / 10);
+    assert_eq!(judged.len(), connections);
+    let sides = |verdict: &Event| ["declared/0", "witnessed/0"].map(|side| verdict.text(side));
+    let cited: Vec<String> =
+        events.of("verdict").flat_map(sides).filter(|id| !id.is_empty()).collect();
+    assert_eq!(
+        cited.iter().collect::<HashSet<_>>().len(),
+        cited.len(),
+        "something was judged twice"
+    );
+    assert!(outcomes["corroborated"] > connections / 2);
 }
 
 #[test]

@@ -17,9 +17,12 @@ use crosswitness_evidence::{
 use crosswitness_kernel::monotonic;
 use serde::Deserialize;
 
-use crate::{join::input::Tuple, log::store::Store, loss::Stage, witness::tap::TapWitness};
+use crate::{
+    config::Config, join::input::Tuple, log::store::Store, loss::Stage, witness::tap::TapWitness,
+};
 
-const MAX_SEGMENTS: usize = 16;
+/// How much of the log is read back at most, before compression.
+const MAX_BYTES: u64 = 256 << 20;
 const MAX_PER_RUN: usize = 65_536;
 
 /// A declaration, or a flow if it has no process, that has no verdict.
@@ -29,6 +32,8 @@ pub(super) struct Unjudged {
     pub(super) process: Option<Process>,
     pub(super) midstream: bool,
     pub(super) allowed: bool,
+    /// How many agents have taken it up again, and crashed before judging it.
+    pub(super) crashes: u32,
     clock_ms: u64,
 }
 
@@ -90,10 +95,14 @@ pub(crate) struct Aftermath {
 }
 
 impl Aftermath {
-    /// `window` is the join's.
-    pub(crate) fn read(store: &Store, head: &Head, crashed: bool, window: Duration) -> Self {
-        let (segments, horizon) =
-            recent_segments(store, head.next_seq, 2 * window + Duration::from_secs(10));
+    pub(crate) fn read(store: &Store, head: &Head, crashed: bool, config: &Config) -> Self {
+        let (window, most) = (config.join.window, (MAX_BYTES / config.log.segment_size).max(2));
+        let (segments, horizon) = recent_segments(
+            store,
+            head.next_seq,
+            2 * window + Duration::from_secs(30),
+            most as usize,
+        );
         let horizon = horizon
             .and_then(|time| monotonic().checked_sub(time.elapsed().ok()?))
             .unwrap_or_default();
@@ -154,18 +163,19 @@ impl Aftermath {
 }
 
 /// The segments that hold the log's last `span` before `next_seq`, and when the one before ended.
-fn recent_segments(store: &Store, next_seq: u64, span: Duration) -> (Vec<u64>, Option<SystemTime>) {
+fn recent_segments(
+    store: &Store,
+    next_seq: u64,
+    span: Duration,
+    most: usize,
+) -> (Vec<u64>, Option<SystemTime>) {
     let mut segments = store.segments().unwrap_or_default();
     segments.retain(|segment| *segment < next_seq);
     let ended =
         |segment: &u64| store.metadata(*segment).and_then(|metadata| metadata.modified()).ok();
     let since = segments.last().and_then(ended).and_then(|last| last.checked_sub(span));
-    let count = segments
-        .iter()
-        .rev()
-        .take(MAX_SEGMENTS)
-        .take_while(|segment| ended(segment) >= since)
-        .count();
+    let count =
+        segments.iter().rev().take(most).take_while(|segment| ended(segment) >= since).count();
     let recent = segments.split_off(segments.len() - count);
     (recent, segments.last().and_then(ended))
 }
@@ -191,7 +201,9 @@ impl Unfinished {
             .unwrap_or(std::mem::take(&mut self.spec_hash));
         // An agent that started after a crash took them up again, and they waited from then.
         if data.cause == Stage::CRASH.cause {
-            self.unjudged.values_mut().for_each(|unjudged| unjudged.clock_ms = data.clock_ms);
+            for unjudged in self.unjudged.values_mut() {
+                (unjudged.clock_ms, unjudged.crashes) = (data.clock_ms, unjudged.crashes + 1);
+            }
         }
         // Anything older was judged, or needed no verdict. A summary follows the last verdict.
         let oldest = data.clock_ms.saturating_sub(2 * window.as_millis() as u64 + 1000);
@@ -217,6 +229,7 @@ impl Unfinished {
                     process,
                     midstream,
                     allowed: data.allowed,
+                    crashes: 0,
                     clock_ms: data.clock_ms,
                 },
             );

@@ -11,6 +11,7 @@ use crosswitness_evidence::{
     data::Data,
     event::Kind,
     seal::{AGENT_STOPPED, Effect, Run},
+    verdict::{Reason, Verdict},
 };
 use crosswitness_kernel::monotonic;
 use serde_json::{Value, json};
@@ -33,13 +34,14 @@ use crate::{
     agent::Host,
     config::Expectation,
     join::{
-        self,
+        self, Judgement,
         input::{Declaration, Gap, Input},
     },
     loss::{Loss, Stage},
     metrics::METRICS,
 };
 
+const MAX_CRASHES: u32 = 3;
 const QUEUED_SIGHTINGS: usize = 4096;
 /// How long the guest's last frames may take to be read.
 const LAST_FRAMES: Duration = Duration::from_secs(1);
@@ -150,6 +152,20 @@ impl Vm {
         for unjudged in std::mem::take(&mut earlier.unjudged).into_values() {
             let (event, tuple, midstream) = (unjudged.event, unjudged.tuple, unjudged.midstream);
             match unjudged.process.map(Arc::new) {
+                // In a crash loop no agent lives for a window, and it would wait until it is lost.
+                process if unjudged.crashes >= MAX_CRASHES => {
+                    let [declared, witnessed] =
+                        [process.is_some(), process.is_none()].map(|is| vec![event; is.into()]);
+                    let gap = Judgement::new(Verdict::Unverifiable, tuple.connection());
+                    let judgement = Judgement {
+                        reason: Some(Reason::ChannelGap),
+                        declared,
+                        witnessed,
+                        process,
+                        ..gap
+                    };
+                    journal.give((!unjudged.allowed).then_some(judgement));
+                }
                 Some(process) => journal.tell(Input::Declared(Declaration {
                     event,
                     tuple,
