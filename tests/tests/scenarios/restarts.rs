@@ -84,6 +84,26 @@ fn connections_made_while_the_agent_was_dead_or_being_upgraded_get_their_verdict
 }
 
 #[test]
+fn a_quota_that_filled_while_the_agent_was_dead_is_not_held_against_the_guest() {
+    let vm = Vm::new();
+    let (_pins, table) = pins(&vm.folder);
+    let agent = vm.watch_with(&format!("{table}[limits]\nflows = 50"));
+    agent.wait(1, "vm").unwrap();
+    drop(agent);
+    (1..=80).for_each(|port| vm.send(syn(port, "198.51.100.1", 443)));
+    let agent = again(&vm);
+    let channel = vm.dial();
+    (1..=80).for_each(|port| channel.declare("tcp", port, "198.51.100.1", 443).unwrap());
+    agent.wait(80, "net_connect_attempted").unwrap();
+    let events = stop(agent);
+    let fields = "findings verdicts/corroborated verdicts/unverifiable";
+    assert_eq!(events.list("summary", fields), [if has_tcx() { "0 50 30" } else { "0 80" }]);
+    if has_tcx() {
+        assert!(events.list("loss", "stage cause count").contains(&"flow_table host 30".into()));
+    }
+}
+
+#[test]
 fn what_waited_for_a_verdict_at_a_crash_is_rebuilt_from_the_log() {
     let vm = Vm::new();
     let tables =

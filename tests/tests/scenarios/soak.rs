@@ -74,9 +74,11 @@ fn kills_at_random_moments_lose_nothing_exported_and_accuse_nobody() {
     let mut exported = Vec::new();
     let (agent, connections) = thread::scope(|scope| {
         let (guest, raise) = (scope.spawn(|| honest_guest(&vm, &done)), Raise(&done));
-        for _ in 0..kills {
-            // From in the middle of recovery to well into its work.
-            thread::sleep(Duration::from_millis(random.u64(..1500)));
+        for kill in 0..kills {
+            // From in the middle of recovery to, now and then, long after it has caught up.
+            thread::sleep(Duration::from_millis(
+                random.u64(..if kill % 4 == 3 { 5000 } else { 1200 }),
+            ));
             drop(agent);
             let now = fs::read(&sink).unwrap();
             assert!(now.starts_with(&exported), "an exported line was taken back");

@@ -208,7 +208,7 @@ impl Join {
         if let Some(declaration) = named.filter(|_| flow.tuple.guest_port != 0) {
             self.corroborate(declaration, id);
         } else if self.flows.len() > self.settings.limit {
-            self.gaps.set(now, Gap::Overflow, false);
+            self.overflow(now, Duration::from_nanos(1));
             self.judge_flow(id);
         } else {
             self.arm(now + window, Timer::Flow(id));
@@ -232,11 +232,19 @@ impl Join {
         {
             self.corroborate(id, flow);
         } else if self.declarations.len() > self.settings.limit {
-            self.gaps.set(now, Gap::Overflow, false);
+            self.overflow(now, window);
             self.judge_declaration(id);
         } else {
             self.arm(now + window, Timer::Declaration(id));
         }
+    }
+
+    /// What piled up while we were away, or `tail` after, is not the guest's overflow.
+    fn overflow(&mut self, now: Time, tail: Duration) {
+        if !self.gaps.reaches(Gap::Channel, now, tail) {
+            return self.gaps.set(now, Gap::Overflow, false);
+        }
+        self.gaps.set(now, Gap::Missed, false);
     }
 
     fn close(&mut self, now: Time, close: &DeclaredClose) {

@@ -100,7 +100,7 @@ impl Aftermath {
         let (segments, horizon) = recent_segments(
             store,
             head.next_seq,
-            2 * window + Duration::from_secs(30),
+            2 * window + Duration::from_secs(15),
             most as usize,
         );
         let horizon = horizon

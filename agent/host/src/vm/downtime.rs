@@ -14,6 +14,8 @@ pub(super) struct Downtime {
     window: Duration,
     /// After a restart: until when, on the monotonic clock, the guest may take to redial.
     redial_by: Option<Duration>,
+    /// After a restart: until when, likewise, the kernel's quota may still be full from before.
+    drained_by: Duration,
     /// After a stall: until when what piled up may still be coming in.
     caught_up_by: Time,
     deaf: bool,
@@ -24,6 +26,7 @@ impl Downtime {
         Self {
             window,
             redial_by: restarted.then_some(clock.monotonic() + CATCH_UP),
+            drained_by: if restarted { clock.monotonic() + CATCH_UP } else { Duration::ZERO },
             caught_up_by: Time::ZERO,
             deaf: false,
         }
@@ -36,7 +39,7 @@ impl Downtime {
 
     /// Whether a full quota may be our doing.
     pub(super) fn is_behind(&self, clock: &Clock) -> bool {
-        self.awaits_redial() || clock.now() < self.caught_up_by
+        clock.monotonic() < self.drained_by || clock.now() < self.caught_up_by
     }
 
     pub(super) fn note_lateness(&mut self, late: Duration, clock: &Clock, vm: &str) {
@@ -54,7 +57,8 @@ impl Downtime {
         if channel.is_down() {
             channel.guest.note_downtime();
         }
-        self.set_deaf(self.is_behind(clock) || channel.is_down(), journal);
+        let stalled = clock.now() < self.caught_up_by;
+        self.set_deaf(self.awaits_redial() || stalled || channel.is_down(), journal);
     }
 
     pub(super) fn set_deaf(&mut self, deaf: bool, journal: &mut Journal) {
