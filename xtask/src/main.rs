@@ -65,7 +65,7 @@ fn perform(task: Task) -> Result<()> {
             setup.guests()?;
             bench()
         }
-        Task::Lint => lint(),
+        Task::Lint => setup.lint().and_then(|()| lint()),
         Task::BuildEbpf => {
             let objects = toolchain::build_ebpf(&target_dir().join("ebpf"))?;
             step(&format!("the kernel objects are in {}", objects.display()));
@@ -77,7 +77,7 @@ fn perform(task: Task) -> Result<()> {
             step(&format!("the guest program is {}", binary.display()));
             Ok(())
         }
-        Task::Setup => setup.guests().and_then(|()| setup.tests()),
+        Task::Setup => setup.guests().and_then(|()| setup.tests()).and_then(|()| setup.lint()),
     }
 }
 

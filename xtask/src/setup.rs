@@ -78,6 +78,11 @@ impl Setup {
         self.install(&["tcpdump", "nftables", "python3-cryptography", "zstd"])
     }
 
+    /// The fuzz targets' library is C++.
+    pub(crate) fn lint(&mut self) -> Result<()> {
+        self.install(&["g++"])
+    }
+
     fn install(&mut self, packages: &[&str]) -> Result<()> {
         let missing: Vec<&str> = packages.iter().copied().filter(|p| !is_installed(p)).collect();
         if missing.is_empty() {

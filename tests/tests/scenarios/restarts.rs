@@ -97,7 +97,9 @@ fn a_quota_that_filled_while_the_agent_was_dead_is_not_held_against_the_guest() 
     agent.wait(80, "net_connect_attempted").unwrap();
     let events = stop(agent);
     let fields = "findings verdicts/corroborated verdicts/unverifiable";
-    assert_eq!(events.list("summary", fields), [if has_tcx() { "0 50 30" } else { "0 80" }]);
+    // Without pins the first agent's run is another one, with a summary of its own.
+    let summary = events.of("summary").find(|summary| summary.text("reason") == "agent_stopped");
+    assert_eq!(summary.unwrap().fields(fields), if has_tcx() { "0 50 30" } else { "0 80" });
     if has_tcx() {
         assert!(events.list("loss", "stage cause count").contains(&"flow_table host 30".into()));
     }
