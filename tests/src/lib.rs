@@ -25,7 +25,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use crosswitness_toolchain::{GUEST_TARGET, search_path};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::{process::{Pid, Signal, kill_process}, time::{ClockId, clock_gettime}};
 
 /// Set inside a QEMU guest that runs the scenarios, where the programs are in `/usr/bin`.
 pub const IN_GUEST: &str = "CROSSWITNESS_LAB_GUEST";
@@ -67,17 +67,23 @@ pub fn wait_for<T>(
     let deadline = Instant::now() + Duration::from_secs(seconds);
     let mut pause = Duration::from_millis(2);
     loop {
-        let began = Instant::now();
+        let began = busy_time();
         if let Some(answer) = probe()? {
             return Ok(answer);
         }
         if Instant::now() > deadline {
             bail!("gave up after {seconds} s of waiting for {what}");
         }
-        // A costly probe must leave the processor to what it is waiting for.
-        thread::sleep(pause.max(began.elapsed() * 3));
+        // A costly probe must leave the processor to what it is waiting for. One that only
+        // waited for a slow answer cost nothing, and sleeping after it would make us late.
+        thread::sleep(pause.max((busy_time() - began) * 3).min(Duration::from_secs(1)));
         pause = (pause * 2).min(Duration::from_millis(50));
     }
+}
+
+fn busy_time() -> Duration {
+    let time = clock_gettime(ClockId::ThreadCPUTime);
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 /// A process that we started. It does not outlive this value.
