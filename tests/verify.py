@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """A second verifier, written from docs/evidence.md alone: verify.py KEYS.json FILE.
 
-It takes one closed stream or one extract, signed with Ed25519, and says only yes or no.
+It takes one closed stream or one extract, signed with Ed25519, and says only yes or no. Further
+arguments are the classes that may be withheld.
 """
 
 import base64
@@ -55,7 +56,7 @@ def root(nodes: dict[tuple[int, int], bytes], first: int, count: int) -> bytes:
     return sha256(b"\1", root(nodes, first, left), root(nodes, first + left, count - left))
 
 
-def verify(lines: list[bytes], keys: dict[str, str]) -> None:
+def verify(lines: list[bytes], keys: dict[str, str], may_lack: list[str]) -> None:
     vm = json.loads(lines[0]).get("extract", {}).get("vm")
     nodes: dict[tuple[int, int], bytes] = {}
     runs: dict[str, tuple[int, bool]] = {}
@@ -64,7 +65,7 @@ def verify(lines: list[bytes], keys: dict[str, str]) -> None:
     for line in lines[1:] if vm else lines:
         record = json.loads(line)
         event = record.get("event", record)
-        data = record.get("omitted") or event["data"]
+        data = record.get("omitted") or record.get("withheld") or event["data"]
         seq, count = data["seq"], data["count"] if "omitted" in record else 1
         skips = bool(vm and not nodes and seq > next_seq)
         require(seq == next_seq or not starts or skips, f"seq {seq} is out of order")
@@ -74,6 +75,9 @@ def verify(lines: list[bytes], keys: dict[str, str]) -> None:
         if "omitted" in record:
             require(vm is not None, "an omission outside an extract")
             nodes[seq, count] = bytes.fromhex(data["hash"])
+        elif "withheld" in record:
+            require(not vm and data["class"] in may_lack, f"class {data['class']} is withheld")
+            nodes[seq, 1] = sha256(b"\0", data["class"].encode(), bytes.fromhex(data["hash"]))
         elif event["type"] == "dev.crosswitness.v1.checkpoint":
             check_signature(record, keys)
             require(compact(record) == line and data["format"] == 1, "not a checkpoint of format 1")
@@ -99,7 +103,7 @@ def verify(lines: list[bytes], keys: dict[str, str]) -> None:
 def main() -> int:
     with open(sys.argv[1], encoding="utf-8") as keys, open(sys.argv[2], "rb") as evidence:
         try:
-            verify([line.strip() for line in evidence if line.strip()], json.load(keys))
+            verify([line.strip() for line in evidence if line.strip()], json.load(keys), sys.argv[3:])
         except (ValueError, LookupError, InvalidSignature) as error:
             print(f"NOT VERIFIED: {error!r}")
             return 1

@@ -3,10 +3,12 @@
 /bin/busybox mkdir -p /proc /sys /dev /tmp /run /etc /var
 /bin/busybox --install -s /bin
 export PATH=/usr/bin:/bin
-ln -s /run /var/run
-mount -t proc proc /proc
-mount -t sysfs sysfs /sys
-mount -t devtmpfs dev /dev
+ln -sf /run /var/run
+if [ $$ = 1 ]; then
+    mount -t proc proc /proc
+    mount -t sysfs sysfs /sys
+    mount -t devtmpfs dev /dev
+fi
 for module in $(cat /modules/order); do
     insmod "/modules/$module" 2>/dev/null
 done

@@ -5,4 +5,5 @@ printf 'root:x:0:0::/:/bin/sh\n' >/etc/passwd
 chmod 1777 /tmp
 mount -t tmpfs tmp /tmp
 export CROSSWITNESS_LAB_GUEST=1
-/usr/bin/scenarios --include-ignored --test-threads=1 --skip guests:: --skip kernels:: --skip soak:: "$(cat /filter)"
+/usr/bin/scenarios --include-ignored --test-threads=1 --skip guests:: --skip kernels:: --skip soak:: \
+    --skip operating:: --skip reports:: "$(cat /filter)"

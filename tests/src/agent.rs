@@ -2,13 +2,12 @@
 
 use std::{
     fs::{self, File},
-    io::{Read, Write},
-    net::TcpStream,
     path::{Path, PathBuf},
     process::{Command, Output},
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use crosswitness_toolchain::{python_tools, workspace};
 use rustix::process::Signal;
 use serde_json::Value;
 
@@ -92,18 +91,24 @@ impl Events {
 pub struct Agent {
     pub folder: PathBuf,
     pub process: Process,
-    address: String,
+    pub address: String,
 }
 
-/// The agent's command, free of any signing variables of whoever runs the tests.
+/// The agent's command, free of any settings of whoever runs the tests.
 pub fn crosswitness() -> Result<Command> {
-    let mut command = Command::new(program("crosswitness")?);
-    for (name, _) in
-        std::env::vars().filter(|(name, _)| name.starts_with("CELLOS_") || name == "RUST_LOG")
-    {
+    Ok(installed(&program("crosswitness")?))
+}
+
+/// Likewise, for a copy somewhere else.
+pub fn installed(path: &Path) -> Command {
+    let mut command = Command::new(path);
+    let is_setting = |name: &str| {
+        ["CELLOS_", "CROSSWITNESS_", "KUBE", "RUST_LOG"].iter().any(|start| name.starts_with(start))
+    };
+    for (name, _) in std::env::vars().filter(|(name, _)| is_setting(name)) {
         command.env_remove(name);
     }
-    Ok(command)
+    command
 }
 
 impl Agent {
@@ -131,17 +136,18 @@ impl Agent {
 
     /// Starts an agent on the configuration that is there.
     pub fn spawn(folder: &Path, variables: &[(&str, &str)]) -> Result<Self> {
-        let mut command = crosswitness()?;
-        command
-            .args(["run", "--config"])
-            .arg(folder.join("agent.toml"))
-            .envs(variables.iter().copied());
+        Self::spawn_as(crosswitness()?.arg("run").envs(variables.iter().copied()), folder)
+    }
+
+    /// `command` is all but `--config`.
+    pub fn spawn_as(command: &mut Command, folder: &Path) -> Result<Self> {
+        command.arg("--config").arg(folder.join("agent.toml"));
         command
             .stdout(File::create(folder.join("stdout"))?)
             .stderr(File::create(folder.join("agent.log"))?);
         let mut agent = Self {
             folder: folder.into(),
-            process: Process::spawn(&mut command)?,
+            process: Process::spawn(command)?,
             address: String::new(),
         };
         agent.address = wait_for("the agent to listen", PATIENCE, || {
@@ -151,7 +157,7 @@ impl Agent {
             Ok(agent
                 .log()
                 .split_once("http://")
-                .and_then(|(_, rest)| Some(rest.split_once('\n')?.0.to_owned())))
+                .and_then(|(_, rest)| Some(rest.split_once(['\n', '"'])?.0.to_owned())))
         })?;
         Ok(agent)
     }
@@ -165,11 +171,33 @@ impl Agent {
 
     /// The status and the body.
     pub fn get(&self, path: &str) -> Result<(u16, String)> {
-        let (mut stream, mut reply) = (TcpStream::connect(&self.address)?, String::new());
-        stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
-        stream.read_to_string(&mut reply)?;
-        let (head, body) = reply.split_once("\r\n\r\n").context("no HTTP reply")?;
-        Ok((head.split(' ').nth(1).unwrap_or_default().parse()?, body.into()))
+        crate::get(&self.address, path)
+    }
+
+    /// The value of a series, given with its labels as `/metrics` writes them.
+    pub fn metric(&self, series: &str) -> Result<Option<f64>> {
+        let text = self.get("/metrics")?.1;
+        let series = format!("crosswitness_{series} ");
+        Ok(text.lines().find_map(|line| line.strip_prefix(&series)?.parse().ok()))
+    }
+
+    pub fn wait_for_metric(&self, series: &str, done: impl Fn(Option<f64>) -> bool) -> Result<()> {
+        wait_for(series, PATIENCE, || Ok(done(self.metric(series)?).then_some(())))
+            .with_context(|| self.log())
+    }
+
+    /// Sends SIGHUP, and returns whether the settings were taken.
+    pub fn reload(&self) -> Result<bool> {
+        let counts = || {
+            let count =
+                |result| self.metric(&format!("config_reloads_total{{result=\"{result}\"}}"));
+            anyhow::Ok([count("success")?, count("failure")?])
+        };
+        let before = counts()?;
+        self.process.signal(Signal::HUP)?;
+        let after =
+            wait_for("the reload", PATIENCE, || Ok(Some(counts()?).filter(|now| *now != before)))?;
+        Ok(after[0] != before[0])
     }
 
     pub fn log(&self) -> String {
@@ -209,15 +237,29 @@ pub fn cli(folder: &Path, arguments: &str) -> Result<Output> {
     Ok(crosswitness()?.args(arguments.split_whitespace()).current_dir(folder).output()?)
 }
 
+/// Fails with all that the command printed, unless it succeeds. Returns its standard output.
+pub fn succeed(command: &mut Command) -> Result<String> {
+    let Output { status, stdout, stderr } = command.output()?;
+    let [stdout, stderr] =
+        [stdout, stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+    ensure!(status.success(), "{command:?}: {status}: {stdout}{stderr}");
+    Ok(stdout)
+}
+
 /// Fails unless the folder's `events.jsonl` verifies.
 pub fn verify(folder: &Path) -> Result<()> {
-    let Output { status, stdout, stderr } =
-        cli(folder, "verify --keys state/verify-keys.json events.jsonl")?;
-    ensure!(
-        status.success(),
-        "{}{}",
-        String::from_utf8_lossy(&stdout),
-        String::from_utf8_lossy(&stderr)
-    );
-    Ok(())
+    let arguments = ["verify", "--keys", "state/verify-keys.json", "events.jsonl"];
+    succeed(crosswitness()?.args(arguments).current_dir(folder)).map(drop)
+}
+
+/// Fails unless each line is as the JSON Schema says.
+pub fn check_schema(file: &Path) -> Result<()> {
+    let mut python = Command::new(python_tools().join("bin/python"));
+    succeed(
+        python
+            .args(["tests/schema.py", "docs/events.schema.json"])
+            .arg(file)
+            .current_dir(workspace()),
+    )
+    .map(drop)
 }

@@ -42,6 +42,10 @@ impl Image {
         Ok(image)
     }
 
+    pub fn root(&self) -> &Path {
+        self.root.path()
+    }
+
     pub fn kernel(&self) -> PathBuf {
         self.kernel.join(format!("boot/vmlinuz-{}", self.release))
     }

@@ -4,6 +4,7 @@
 //! removed again. The machine's own vsock is never opened: guests reach a Unix socket.
 
 pub mod agent;
+pub mod browser;
 pub mod channel;
 pub mod demo;
 pub mod image;
@@ -17,6 +18,8 @@ pub mod tap;
 pub mod thief;
 
 use std::{
+    io::{Read, Write},
+    net::TcpStream,
     path::{Path, PathBuf},
     process::{Child, Command},
     thread,
@@ -25,7 +28,10 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use crosswitness_toolchain::{GUEST_TARGET, search_path};
-use rustix::{process::{Pid, Signal, kill_process}, time::{ClockId, clock_gettime}};
+use rustix::{
+    process::{Pid, Signal, kill_process},
+    time::{ClockId, clock_gettime},
+};
 
 /// Set inside a QEMU guest that runs the scenarios, where the programs are in `/usr/bin`.
 pub const IN_GUEST: &str = "CROSSWITNESS_LAB_GUEST";
@@ -56,6 +62,20 @@ pub fn command(line: &str) -> Command {
     let mut command = Command::new(words.next().unwrap_or_default());
     command.args(words).env("PATH", search_path());
     command
+}
+
+/// A loopback port that was free a moment ago, for a server that cannot choose its own.
+pub fn free_port() -> Result<u16> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+/// The status and the body.
+pub fn get(address: &str, path: &str) -> Result<(u16, String)> {
+    let (mut stream, mut reply) = (TcpStream::connect(address)?, String::new());
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+    stream.read_to_string(&mut reply)?;
+    let (head, body) = reply.split_once("\r\n\r\n").context("no HTTP reply")?;
+    Ok((head.split(' ').nth(1).unwrap_or_default().parse()?, body.into()))
 }
 
 /// Polls until `probe` has an answer. The limit only keeps a failure from hanging.

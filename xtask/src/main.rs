@@ -1,7 +1,9 @@
-//! `cargo xtask`: set-up, builds, the demo and the tests.
+//! `cargo xtask`: set-up, builds, the demo, the tests and the packages.
 #![forbid(unsafe_code)]
 
+mod package;
 mod setup;
+mod test;
 
 use std::{
     env,
@@ -12,7 +14,7 @@ use std::{
 use anyhow::Result;
 use clap::Parser;
 use crosswitness_toolchain::{self as toolchain, CACHE_VARIABLE, GUEST_TARGET, run};
-use setup::{Setup, as_root, is_root, step};
+use setup::{Setup, as_root, step};
 
 const PRODUCT: [&str; 5] = ["--workspace", "--exclude", "xtask", "--exclude", "crosswitness-fuzz"];
 
@@ -28,6 +30,8 @@ enum Task {
     },
     /// Measure how soon a VM is witnessed, and what the hooks cost other processes
     Bench,
+    /// Build Debian packages, a tarball and an OCI image, into target/package
+    Package,
     /// Run rustfmt, clippy and cargo check on all code
     Lint,
     /// Compile the kernel programs
@@ -59,11 +63,22 @@ fn perform(task: Task) -> Result<()> {
         Task::Test { filter } => {
             setup.guests()?;
             setup.tests()?;
-            test(filter.as_deref())
+            setup.package()?;
+            test::run(filter.as_deref())
         }
         Task::Bench => {
             setup.guests()?;
             bench()
+        }
+        Task::Package => {
+            setup.package()?;
+            step("building the agent for release");
+            run(cargo().args(["build", "--locked", "--release", "--package", "crosswitness"]))?;
+            package::build(
+                &target_dir().join("release/crosswitness"),
+                &build_guest()?,
+                &target_dir().join("package"),
+            )
         }
         Task::Lint => setup.lint().and_then(|()| lint()),
         Task::BuildEbpf => {
@@ -72,12 +87,12 @@ fn perform(task: Task) -> Result<()> {
             Ok(())
         }
         Task::BuildGuest => {
-            build_static(&["--package", "crosswitness-guest"])?;
-            let binary = target_dir().join(GUEST_TARGET).join("guest/crosswitness-guest");
-            step(&format!("the guest program is {}", binary.display()));
+            step(&format!("the guest program is {}", build_guest()?.display()));
             Ok(())
         }
-        Task::Setup => setup.guests().and_then(|()| setup.tests()).and_then(|()| setup.lint()),
+        Task::Setup => [Setup::guests, Setup::tests, Setup::package, Setup::lint]
+            .into_iter()
+            .try_for_each(|part| part(&mut setup)),
     }
 }
 
@@ -99,18 +114,13 @@ fn target_dir() -> PathBuf {
     xtask.ancestors().nth(2).expect("xtask is in target/<profile>").to_owned()
 }
 
-fn build_static(selection: &[&str]) -> Result<()> {
+fn build_guest() -> Result<PathBuf> {
     step("building the static guest program");
     run(cargo()
         .args(["build", "--locked", "--profile", "guest", "--target", GUEST_TARGET])
-        .args(selection)
-        .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static"))
-}
-
-fn build_lab() -> Result<()> {
-    step("building the agent");
-    run(cargo().args(["build", "--locked"]).args(PRODUCT))?;
-    build_static(&["--package", "crosswitness-guest"])
+        .args(["--package", "crosswitness-guest"])
+        .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static"))?;
+    Ok(target_dir().join(GUEST_TARGET).join("guest/crosswitness-guest"))
 }
 
 fn cache_setting() -> String {
@@ -118,7 +128,9 @@ fn cache_setting() -> String {
 }
 
 fn demo() -> Result<()> {
-    build_lab()?;
+    step("building the agent");
+    run(cargo().args(["build", "--locked"]).args(PRODUCT))?;
+    build_guest()?;
     step("running the demo, as root: it makes a network namespace and a TAP, and loads eBPF");
     run(as_root("env")
         .arg(cache_setting())
@@ -137,30 +149,9 @@ fn bench() -> Result<()> {
         "--package",
         "crosswitness-lab",
     ]))?;
-    build_static(&["--package", "crosswitness-guest"])?;
+    build_guest()?;
     step("measuring, as root");
     run(as_root("env").arg(cache_setting()).arg(target_dir().join("release/bench")))
-}
-
-fn test(filter: Option<&str>) -> Result<()> {
-    build_lab()?;
-    let test = || {
-        let mut cargo = cargo();
-        cargo.args(["test", "--locked", "--no-fail-fast"]).args(PRODUCT);
-        cargo.args(filter);
-        cargo
-    };
-    step("running the tests that need no privileges");
-    run(test().args(["--lib", "--bins", "--test", "api_*"]))?;
-    step("running the scenarios, as root: they make network namespaces and TAPs, and load eBPF");
-    let mut scenarios = test();
-    if !is_root() {
-        let runner = format!("target.'cfg(all())'.runner=['sudo','env',{:?}]", cache_setting());
-        scenarios.args(["--config", &runner]);
-    }
-    // One at a time: an emulated guest needs a core to itself to declare within the window.
-    // The host-wide scenarios are run by the `kernels` ones, inside QEMU.
-    run(scenarios.args(["--test", "scenarios", "--", "--test-threads=1", "--skip", "host_wide::"]))
 }
 
 fn lint() -> Result<()> {
@@ -169,10 +160,10 @@ fn lint() -> Result<()> {
     run(cargo().args(["fmt", "--all", "--check"]))?;
     run(cargo().args(["fmt", "--check", "--manifest-path", "agent-ebpf/Cargo.toml"]))?;
     step("cargo check");
-    run(cargo().args(["check", "--locked", "--workspace"]))?;
+    // The same selection for both, so that they share the dependencies' work.
+    let all = ["--locked", "--workspace", "--all-targets", "--all-features"];
+    run(cargo().arg("check").args(all))?;
     step("clippy");
-    run(cargo()
-        .args(["clippy", "--locked", "--workspace", "--all-targets", "--all-features"])
-        .args(deny))?;
+    run(cargo().arg("clippy").args(all).args(deny))?;
     run(toolchain::ebpf_cargo("clippy", &target_dir().join("ebpf"))?.args(deny))
 }

@@ -9,6 +9,8 @@ use crosswitness_toolchain::{self as toolchain, find_program, output, run};
 
 const BPF_LINKER: &str = "0.13.0";
 const VHOST_DEVICE_VSOCK: &str = "0.3.0";
+/// It brings `jsonschema` too.
+const KUBERNETES_VALIDATE: &str = "kubernetes-validate==1.37.0";
 const LLVM: &str = "/usr/lib/llvm-22";
 const KERNELS: [(&str, &str); 2] =
     [("6.12", "linux-image-6.12-cloud-amd64"), ("6.1", "linux-image-cloud-amd64")];
@@ -75,7 +77,29 @@ impl Setup {
 
     /// What the tests compare us with, and what they build networks from.
     pub(crate) fn tests(&mut self) -> Result<()> {
-        self.install(&["tcpdump", "nftables", "python3-cryptography", "zstd"])
+        let judges = ["tcpdump", "chromium", "python3-cryptography", "python3-venv", "groff-base"];
+        let tools = ["nftables", "zstd", "git", "crun", "umoci", "systemd", "openssl"];
+        self.install(&[&judges[..], &tools].concat())?;
+        // Installed, the one would start a server and the other might replace the user's kubectl.
+        if !toolchain::unpacked().is_dir() {
+            self.refresh_index()?;
+            unpack(&["prometheus", "kubernetes-client"], &toolchain::unpacked(), |_| Ok(()))?;
+        }
+        let python = toolchain::python_tools();
+        if !python.join("bin/kubernetes-validate").exists() {
+            step(&format!("installing {KUBERNETES_VALIDATE} from PyPI into {}", python.display()));
+            run(Command::new("/usr/bin/python3").args(["-m", "venv", "--clear"]).arg(&python))?;
+            run(Command::new(python.join("bin/pip")).args([
+                "install",
+                "--quiet",
+                KUBERNETES_VALIDATE,
+            ]))?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn package(&mut self) -> Result<()> {
+        self.install(&["binutils", "dpkg-dev"])
     }
 
     /// The fuzz targets' library is C++.
@@ -145,9 +169,12 @@ fn dependency(package: &str, prefix: &str) -> Result<String> {
 
 fn cargo_install(name: &str, version: &str) -> Command {
     let root = toolchain::tools();
-    step(&format!("building {name} {version} into {} (a few minutes)", root.display()));
+    step(&format!("building {name} {version} into {}", root.display()));
     let mut cargo = crate::cargo();
     cargo.args(["install", name, "--version", version, "--root"]).arg(root);
+    // Neither tool spends its time in its own code, and optimising that takes minutes.
+    cargo.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0").env("CARGO_PROFILE_RELEASE_DEBUG", "false");
+    cargo.env("CARGO_PROFILE_RELEASE_LTO", "off");
     cargo
 }
 

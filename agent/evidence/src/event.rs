@@ -16,7 +16,7 @@ pub const AGENT_SILENCED: &str = "dev.cellos.events.cell.observability.v1.guest.
 pub const WRAPPER: &str = "dev.cellos.events.signed_envelope.v1";
 
 /// Which bytes a signature covers. Nothing in an envelope says, so a verifier tries both.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PayloadForm {
     #[default]
     #[serde(rename = "cellos-0.7")]
@@ -35,12 +35,15 @@ pub enum Class {
 }
 
 impl Class {
+    pub const ALL: [Self; 4] = [Self::S0, Self::S1, Self::S2, Self::S3];
+
     pub fn name(self) -> &'static str {
         ["S0", "S1", "S2", "S3"][self as usize]
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Kind {
     Agent,
     Channel,

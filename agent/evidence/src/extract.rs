@@ -12,6 +12,7 @@ use crate::{
     envelope::Line,
     event::Kind,
     merkle::{self, Hash, Tree},
+    withheld::Withheld,
 };
 
 /// A line that is not an event.
@@ -28,10 +29,11 @@ pub(crate) enum Stub {
         seq: u64,
         stream: String,
     },
+    Withheld(Withheld),
 }
 
 impl Stub {
-    fn write(&self, out: &mut impl Write) -> io::Result<()> {
+    pub(crate) fn write(&self, out: &mut impl Write) -> io::Result<()> {
         serde_json::to_writer(&mut *out, self)?;
         out.write_all(b"\n")
     }
@@ -39,7 +41,7 @@ impl Stub {
 
 /// Whether a line is an extract's header, or stands for lines that it leaves out.
 pub fn is_stub(line: &[u8]) -> bool {
-    serde_json::from_slice::<Stub>(line).is_ok()
+    matches!(serde_json::from_slice(line), Ok(Stub::Extract { .. } | Stub::Omitted { .. }))
 }
 
 pub struct Extractor<W> {

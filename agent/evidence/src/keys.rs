@@ -202,6 +202,10 @@ impl VerifyKeys {
         Ok(())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.ed25519.is_empty() && self.hmac.is_empty()
+    }
+
     /// The public keys, as a CellOS key file.
     pub fn to_json(&self) -> String {
         let keys =

@@ -14,3 +14,4 @@ pub mod seal;
 pub mod text;
 pub mod verdict;
 pub mod verify;
+pub mod withheld;

@@ -95,20 +95,35 @@ impl Effect {
 
 /// An event before it has a place in the stream.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Draft {
     pub id: EventId,
     pub kind: Kind,
     pub time: String,
     pub run: Option<Arc<Run>>,
     pub effect: Effect,
+    /// A W3C trace context.
+    pub traceparent: Option<Arc<str>>,
     pub data: Data,
 }
 
 impl Draft {
     /// An event about no VM, timed now.
     pub fn new(kind: Kind, data: Data) -> Self {
-        let time = kind.time(std::time::SystemTime::now());
-        Self { id: EventId::random(), kind, time, run: None, effect: Effect::None, data }
+        Self::at(kind.time(std::time::SystemTime::now()), kind, data)
+    }
+
+    /// `time` is from [`Kind::time`].
+    pub fn at(time: String, kind: Kind, data: Data) -> Self {
+        Self {
+            id: EventId::random(),
+            kind,
+            time,
+            run: None,
+            effect: Effect::None,
+            traceparent: None,
+            data,
+        }
     }
 }
 
@@ -256,7 +271,7 @@ impl Sealer {
 
     /// Returns the hash of the line.
     fn write(&mut self, draft: Draft, out: &mut Vec<u8>) -> Hash {
-        let Draft { id, kind, time, data: members, .. } = draft;
+        let Draft { id, kind, time, traceparent, data: members, .. } = draft;
         self.buffers.iter_mut().for_each(Vec::clear);
         let [data, event, payload] = &mut self.buffers;
         members
@@ -278,7 +293,7 @@ impl Sealer {
             event_type: <[&str; 2]>::from(kind.type_name()).concat().into(),
             datacontenttype: Some("application/json"),
             time: Some(&time),
-            traceparent: None,
+            traceparent: traceparent.as_deref(),
         };
         event.push(b'{');
         attributes.write(event, PayloadForm::Cellos07, data);

@@ -3,13 +3,18 @@
 use std::{
     fmt::Write as _,
     io::{self, BufRead, BufReader, Read},
+    ops::Range,
 };
 
 use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
+use rayon::prelude::*;
 use serde::de::IgnoredAny;
 
 /// The largest frame, with every byte escaped, fits.
 pub const MAX_LINE_BYTES: usize = 1 << 20;
+
+const CHUNK_BYTES: usize = 2 << 20;
+pub(crate) const CHUNK_LINES: usize = 8192;
 
 type Decoded<R> = DecodeReaderBytes<R, Vec<u8>>;
 
@@ -38,11 +43,64 @@ pub fn read_to_string(input: impl Read, limit: u64) -> io::Result<String> {
 pub struct Records<R> {
     input: BufReader<Decoded<R>>,
     lines: u64,
+    /// The last line that was read has no end of line.
+    unterminated: bool,
+}
+
+/// Enough records to be worth sharing out among the cores.
+#[derive(Default)]
+pub struct Chunk {
+    bytes: Vec<u8>,
+    /// Each record's first line, and its place in `bytes`.
+    records: Vec<(u64, Range<usize>)>,
+    ends_unterminated: bool,
+}
+
+impl Chunk {
+    /// Each record, with the number of its first line.
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.records.iter().map(|(line, range)| (*line, &self.bytes[range.clone()]))
+    }
+
+    /// Calls `read` on all cores, and keeps the order.
+    pub fn map<'a, T: Send>(&'a self, read: impl Fn(u64, &'a [u8]) -> T + Sync) -> Vec<T> {
+        let each = self.records.par_iter();
+        each.map(|(line, range)| read(*line, &self.bytes[range.clone()])).collect()
+    }
+
+    /// Leaves out a last line that is still being written, and returns its number.
+    pub fn drop_unfinished(&mut self) -> Option<u64> {
+        let unfinished = |(_, range): &mut (u64, Range<usize>)| {
+            let record = &self.bytes[range.clone()];
+            let text = record.utf8_chunks().next().map_or("", |start| start.valid());
+            self.ends_unterminated
+                && text.starts_with('{')
+                && serde_json::from_str::<IgnoredAny>(text).is_err_and(|error| error.is_eof())
+        };
+        self.records.pop_if(unfinished).map(|(line, _)| line)
+    }
 }
 
 impl<R: Read> Records<R> {
     pub fn new(input: R) -> Self {
-        Self { input: BufReader::with_capacity(1 << 16, decoded(input)), lines: 0 }
+        Self {
+            input: BufReader::with_capacity(1 << 16, decoded(input)),
+            lines: 0,
+            unterminated: false,
+        }
+    }
+
+    /// Replaces the chunk's records with the next ones. Returns false if there are none.
+    pub fn read_chunk(&mut self, chunk: &mut Chunk) -> io::Result<bool> {
+        chunk.bytes.clear();
+        chunk.records.clear();
+        while chunk.bytes.len() < CHUNK_BYTES && chunk.records.len() < CHUNK_LINES {
+            let start = chunk.bytes.len();
+            let Some(line) = self.read(&mut chunk.bytes)? else { break };
+            chunk.records.push((line, start..chunk.bytes.len()));
+            chunk.ends_unterminated = self.unterminated;
+        }
+        Ok(!chunk.records.is_empty())
     }
 
     /// Appends the next record to `out`, and returns the number of its first line.
@@ -85,6 +143,9 @@ impl<R: Read> Records<R> {
             let message = format!("line {} is longer than the limit of 1 MiB", self.lines);
             return Err(io::Error::new(io::ErrorKind::InvalidData, message));
         }
+        if count != 0 {
+            self.unterminated = out.last() != Some(&b'\n');
+        }
         Ok(count != 0)
     }
 }
@@ -97,6 +158,21 @@ pub fn printable(text: &str, limit: usize) -> String {
             _ if index == limit => return shown + "...",
             '"' | '\'' => shown.push(character),
             _ => drop(write!(shown, "{}", character.escape_debug())),
+        }
+    }
+    shown
+}
+
+/// The same JSON, with the characters that a terminal acts on or hides written as `\u` escapes.
+pub fn printable_json(json: &str) -> String {
+    let mut shown = String::with_capacity(json.len());
+    for character in json.chars() {
+        if character < '\x7f' || character.escape_debug().len() == 1 {
+            shown.push(character);
+            continue;
+        }
+        for unit in character.encode_utf16(&mut [0; 2]) {
+            let _ = write!(shown, "\\u{unit:04x}");
         }
     }
     shown
@@ -147,5 +223,17 @@ mod tests {
     fn control_and_direction_characters_are_escaped() {
         assert_eq!(printable("a\x1b[2J\n\u{202e}\u{9b}é\"", 20), r#"a\u{1b}[2J\n\u{202e}\u{9b}é""#);
         assert_eq!(printable("abcdef", 3), "abc...");
+        assert_eq!(printable_json("\"é\u{9b}\u{e0041}\"\n"), "\"é\\u009b\\udb40\\udc41\"\n");
+    }
+
+    #[test]
+    fn only_a_last_line_with_no_end_is_unfinished() {
+        let unfinished = |bytes: &[u8]| {
+            let mut chunk = Chunk::default();
+            Records::new(bytes).read_chunk(&mut chunk).unwrap();
+            chunk.drop_unfinished()
+        };
+        let inputs = [&b"{}\n{\"a\":\"\xc3"[..], b"{}\n{\"a\":\n", b"{}\n{}", b"{}\njunk"];
+        assert_eq!(inputs.map(unfinished), [Some(2), None, None, None]);
     }
 }

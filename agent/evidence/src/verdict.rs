@@ -53,6 +53,15 @@ pub enum Reason {
 }
 
 impl Reason {
+    pub const ALL: [Self; 6] = [
+        Self::NotExpected,
+        Self::WitnessGap,
+        Self::ChannelGap,
+        Self::GuestOverflow,
+        Self::PredatesAttach,
+        Self::NotObservable,
+    ];
+
     pub fn name(self) -> &'static str {
         [
             "not_expected",

@@ -30,7 +30,9 @@ fn ed25519() -> Signer {
 fn event(kind: Kind, vm: &str) -> Draft {
     let run = Run { vm: vm.into(), run: "r1".into() };
     let data = Data::new().with("host", json!({"cellId": vm, "runId": "r1"})).with("port", 443);
-    Draft { run: Some(Arc::new(run)), ..Draft::new(kind, data) }
+    let mut draft = Draft::new(kind, data);
+    draft.run = Some(Arc::new(run));
+    draft
 }
 
 /// 26 lines. Lines 8, 16, 24 and 26 are checkpoints; the events of VMs a and b come before.

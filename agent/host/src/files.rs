@@ -3,7 +3,7 @@
 use std::{
     fs::{File, Permissions},
     io::{self, Read, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{FileExt, PermissionsExt},
     path::Path,
 };
 
@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use crosswitness_evidence::text;
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
+use zeroize::Zeroizing;
 
 const MAX_SETTINGS_BYTES: u64 = 4 << 20;
 /// The start of the name of a file that is still being written.
@@ -18,9 +19,21 @@ pub(crate) const UNFINISHED: &str = ".unfinished-";
 
 /// Reads a configuration or key file.
 pub(crate) fn read_text(path: &Path) -> Result<String> {
-    File::open(path)
-        .and_then(|file| text::read_to_string(file, MAX_SETTINGS_BYTES))
-        .with_context(|| format!("cannot read {}", path.display()))
+    read_text_and_hash(path).map(|(text, _)| text)
+}
+
+/// The hash is as [`sha256`] gives it.
+pub(crate) fn read_text_and_hash(path: &Path) -> Result<(String, String)> {
+    let read = || {
+        let mut bytes = Zeroizing::new(Vec::new());
+        // UTF-16 is at most twice as long as the text that it holds.
+        File::open(path)?.take(2 * MAX_SETTINGS_BYTES + 4).read_to_end(&mut bytes)?;
+        io::Result::Ok((
+            text::read_to_string(&bytes[..], MAX_SETTINGS_BYTES)?,
+            sha256_of(&bytes[..])?,
+        ))
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
 }
 
 pub(crate) fn folder_of(path: &Path) -> &Path {
@@ -59,9 +72,26 @@ fn prepare(
     Ok(file)
 }
 
+/// A file's length, and enough of its end to hold its last whole line and all that follows.
+pub(crate) fn last_lines(file: &File) -> io::Result<(u64, Vec<u8>)> {
+    let (length, mut bytes) = (file.metadata()?.len(), Vec::new());
+    for size in [32 << 10, 2 * text::MAX_LINE_BYTES as u64] {
+        bytes.resize(length.min(size) as usize, 0);
+        file.read_exact_at(&mut bytes, length.saturating_sub(size))?;
+        if bytes.iter().filter(|byte| **byte == b'\n').count() >= 2 {
+            break;
+        }
+    }
+    Ok((length, bytes))
+}
+
 /// As `sha256:<hex>`.
 pub(crate) fn sha256(path: &Path) -> io::Result<String> {
-    let (mut file, mut hash, mut buffer) = (File::open(path)?, Sha256::new(), vec![0; 1 << 16]);
+    sha256_of(File::open(path)?)
+}
+
+fn sha256_of(mut file: impl Read) -> io::Result<String> {
+    let (mut hash, mut buffer) = (Sha256::new(), vec![0; 1 << 16]);
     loop {
         match file.read(&mut buffer)? {
             0 => return Ok(format!("sha256:{}", hex::encode(hash.finalize()))),

@@ -1,18 +1,28 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     net::SocketAddr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
 use axum::{Router, extract::State, http::StatusCode, routing::get};
-use tokio::net::TcpListener;
+use hyper::server::conn::http1;
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use tokio::{
+    net::TcpListener,
+    task::{self, JoinHandle},
+    time,
+};
 
 use crate::metrics::METRICS;
 
 const DEFAULT_ADDRESS: &str = "127.0.0.1:9464";
+const MAX_CONNECTIONS: usize = 64;
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+const PATIENCE: Duration = Duration::from_secs(30);
 
 /// What keeps the agent from being ready, by who says so.
 #[derive(Clone, Default)]
@@ -56,8 +66,30 @@ pub(crate) async fn serve(address: Option<SocketAddr>, readiness: Readiness) -> 
             get(async || ([("content-type", prometheus::TEXT_FORMAT)], METRICS.text())),
         )
         .with_state(readiness);
-    tokio::spawn(async { axum::serve(listener, routes).await });
+    tokio::spawn(accept(listener, routes));
     Ok(())
+}
+
+/// Whoever can reach the port must not get at the descriptors and the memory that VMs need. So
+/// connections are few, and the oldest makes way, which keeps idle ones from failing a probe.
+async fn accept(listener: TcpListener, routes: Router) {
+    let mut open = VecDeque::<JoinHandle<_>>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        open.retain(|connection| !connection.is_finished());
+        if open.len() == MAX_CONNECTIONS {
+            open.pop_front().inspect(JoinHandle::abort);
+        }
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(MAX_REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+        open.push_back(tokio::spawn(time::timeout(PATIENCE, connection)));
+        task::yield_now().await;
+    }
 }
 
 async fn ready(State(readiness): State<Readiness>) -> (StatusCode, String) {

@@ -37,6 +37,27 @@ impl Stage {
     pub(crate) const TORN_TAIL: Self = Self::new("log", "torn_tail", "bytes");
     pub(crate) const DAMAGE: Self = Self::new("log", "damaged_segment", "events");
     pub(crate) const SINK: Self = Self::new("sink", "no_longer_in_log", "events");
+
+    pub(crate) const ALL: [Self; 18] = [
+        Self::GUEST_FLOWS,
+        Self::INBOUND_FLOWS,
+        Self::HOST_FLOWS,
+        Self::CONNECTIONS,
+        Self::UNREAD,
+        Self::GUEST_DROPS,
+        Self::GUEST_DISK,
+        Self::INBOUND_DISK,
+        Self::NAMES,
+        Self::VMM,
+        Self::GUEST_VSOCK,
+        Self::HOST_VSOCK,
+        Self::PROBES,
+        Self::CRASH,
+        Self::CLOSINGS,
+        Self::TORN_TAIL,
+        Self::DAMAGE,
+        Self::SINK,
+    ];
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -56,6 +77,7 @@ impl Loss {
 
     /// Counts it, logs it, and returns the data of its event. `of` names what it happened to.
     pub(crate) fn report(self, of: &str) -> Data {
+        debug_assert!(Stage::ALL.contains(&self.stage));
         let Stage { name, cause, unit } = self.stage;
         tracing::warn!("{of}: lost {} {unit} at stage {name} ({cause})", self.count);
         // The guest's own figure could be anything.

@@ -1,6 +1,10 @@
 //! Chooses the signing key, and keeps the file of public keys that verifies the log.
 
-use std::{env, io::Write, path::Path};
+use std::{
+    env,
+    io::Write,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result};
 use crosswitness_evidence::{
@@ -23,28 +27,46 @@ pub(crate) fn from_environment() -> Result<Environment> {
     })?)
 }
 
+/// Where the key comes from.
+pub(crate) enum Source {
+    File(PathBuf, Algorithm),
+    Variables(Box<Signer>),
+    Off,
+    /// Ours, made when it is first needed.
+    Generated(PathBuf),
+}
+
 /// The configured key, else the one that the CellOS variables name, else our own.
-pub(crate) fn choose(config: &Config) -> Result<Signing> {
-    let settings = &config.signing;
-    let kid = settings.kid.as_deref();
-    let signer = match (&settings.key_file, from_environment()?) {
+pub(crate) fn source(config: &Config) -> Result<Source> {
+    Ok(match (&config.signing.key_file, from_environment()?) {
         (Some(path), environment) => {
             if !matches!(environment, Environment::Unset) {
                 tracing::warn!(
                     "signing.key_file is set, so the CellOS signing variables are ignored"
                 );
             }
-            Some(read_key(path, settings.algorithm, kid)?)
+            Source::File(path.clone(), config.signing.algorithm)
         }
-        (None, Environment::Key(signer)) => Some(*signer),
-        (None, Environment::Off) => {
+        (None, Environment::Key(signer)) => Source::Variables(signer),
+        (None, Environment::Off) => Source::Off,
+        (None, Environment::Unset) => Source::Generated(config.state_dir.join(KEY_FILE)),
+    })
+}
+
+/// Gets the key ready to sign, with its public half on record.
+pub(crate) fn choose(config: &Config) -> Result<Signing> {
+    let settings = &config.signing;
+    let kid = settings.kid.as_deref();
+    let signer = match source(config)? {
+        Source::File(path, algorithm) => Some(read_key(&path, algorithm, kid)?),
+        Source::Variables(signer) => Some(*signer),
+        Source::Off => {
             tracing::warn!(
                 "{ALG_VARIABLE} is off or unset: events are not signed and prove nothing"
             );
             None
         }
-        (None, Environment::Unset) => {
-            let path = config.state_dir.join(KEY_FILE);
+        Source::Generated(path) => {
             if !path.exists() {
                 generate(&path)?;
                 tracing::info!("made a signing key in {}", path.display());

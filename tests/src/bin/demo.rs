@@ -20,19 +20,33 @@ fn main() -> Result<()> {
     fs::create_dir_all(&folder)?;
     eprintln!("==> starting the agent, and booting Linux 6.12 under QEMU with a TAP and vsock");
     let story = demo::run("6.12", &folder, |line| eprintln!("    {line}"));
+    let shown = story.and_then(|_| show(&folder));
     if let (Ok(user), Ok(group)) = (env::var("SUDO_UID"), env::var("SUDO_GID")) {
         run(Command::new("chown").args(["-R", &format!("{user}:{group}")]).arg(&folder))?;
     }
-    story?;
+    shown
+}
 
-    let (agent, folder) = (nearby(&program("crosswitness")?), nearby(&folder));
+fn show(folder: &Path) -> Result<()> {
+    let (agent, folder) = (nearby(&program("crosswitness")?), nearby(folder));
     let (events, keys) = (folder.join("events.jsonl"), folder.join("state/verify-keys.json"));
     println!("\n$ {} compare {}\n", agent.display(), events.display());
     let compared = crosswitness()?.arg("compare").arg(&events).status()?;
     ensure!(compared.code() == Some(1), "the guest's lies were not found");
+    let report = folder.join("report.html");
+    fs::write(
+        &report,
+        crosswitness()?
+            .args(["compare", "--html", "--keys"])
+            .arg(&keys)
+            .arg(&events)
+            .output()?
+            .stdout,
+    )?;
     println!("\n$ {} verify --keys {} {}\n", agent.display(), keys.display(), events.display());
     run(crosswitness()?.args(["verify", "--keys"]).arg(&keys).arg(&events))?;
     println!("\nThe signed log is {}. Change a byte of it, and verify again.", events.display());
+    println!("The same report with a timeline is {}.", report.display());
     Ok(())
 }
 

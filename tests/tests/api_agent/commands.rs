@@ -1,8 +1,9 @@
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use crosswitness_lab::{
-    agent::{Events, verify},
+    agent::{Events, succeed, verify},
     channel::frame,
+    command,
 };
 use serde_json::{Value, json};
 
@@ -86,6 +87,15 @@ fn verify_and_compare_tell_a_finding_from_a_failure_to_run() {
         cli(&folder, "compare events.jsonl events.jsonl"),
         cli(&folder, "compare events.jsonl")
     );
+    says(&folder, "compare events.jsonl", 0, "Signatures were not checked");
+    let compare = "compare --keys state/verify-keys.json";
+    says(&folder, &format!("{compare} --json utf16"), 0, r#""verified":true"#);
+    says(&folder, &format!("{compare} changed"), 1, "NOT VERIFIED: 1 fault");
+    says(&folder, &format!("{compare} holed"), 1, "removed");
+    write("growing", &log.as_bytes()[..log.len() - 20]);
+    says(&folder, &format!("{compare} growing"), 0, "but there may be more");
+    says(&folder, "compare", 0, "with the keys that lie beside the log");
+    says(&folder, "compare --since yesterday", 2, "such as 15m");
     says(&folder, "compare junk", 2, "junk: line 1 is not an event");
     says(&folder, "compare empty", 2, "no events");
     says(&folder, "compare --vm nobody events.jsonl", 2, "no events of VM \"nobody\"");
@@ -105,7 +115,18 @@ fn compare_groups_repeats_and_keeps_guest_text_inert() {
         table.lines().find(|line| line.starts_with("unverifiable")).unwrap().split_whitespace();
     assert_eq!(
         row.collect::<Vec<_>>(),
-        ["unverifiable", "2", "tcp", "192.0.2.1:80", "-", r"\u{1b}[2J\n\u{202e}x", "witness_gap"]
+        [
+            "unverifiable",
+            "2",
+            "tcp",
+            "192.0.2.1:80",
+            "-",
+            r"\u{1b}[2J\n\u{202e}x",
+            "-",
+            "-",
+            "-",
+            "witness_gap"
+        ]
     );
     let json: Value =
         serde_json::from_str(&cli(&folder, "compare --json --vm build-17 events.jsonl").1).unwrap();
@@ -136,4 +157,29 @@ fn a_sink_may_not_write_into_the_agents_own_files() {
             .unwrap();
         says(&folder, "run --config agent.toml", 2, "one of the agent's own files");
     }
+}
+
+#[test]
+fn the_completions_the_manual_and_the_schema_are_read_by_their_own_tools() {
+    let folder = TempDir::new().unwrap();
+    let save = |name: &str, arguments: &str| {
+        fs::write(folder.path().join(name), cli(&folder, arguments).1).unwrap()
+    };
+    save("complete", "completions bash");
+    let script = "source complete; COMP_WORDS=(crosswitness compare --verdict unw); COMP_CWORD=3
+        _crosswitness crosswitness unw --verdict; echo $COMPREPLY";
+    assert_eq!(
+        succeed(command("bash -c").arg(script).current_dir(&folder)).unwrap(),
+        "unwitnessed\n"
+    );
+    says(&folder, "completions zsh", 0, "#compdef crosswitness");
+    says(&folder, "man --out pages", 0, "");
+    let page = succeed(
+        command("groff -man -Tascii -P-cbou pages/crosswitness-compare.1").current_dir(&folder),
+    )
+    .unwrap();
+    assert!(page.contains("--since") && page.contains("Exit status"), "{page}");
+    let published =
+        fs::read_to_string(crosswitness_toolchain::workspace().join("docs/events.schema.json"));
+    assert_eq!(cli(&folder, "schema"), (0, published.unwrap()));
 }

@@ -4,6 +4,9 @@ mod cellos;
 mod channel;
 mod commands;
 mod evidence;
+mod kubernetes;
+mod monitoring;
+mod settings;
 
 use std::{path::Path, process::Output};
 

@@ -89,6 +89,7 @@ fn a_nested_guest_gets_its_identity_from_its_true_vhost_vsock_cid() {
     let lines: String =
         console.split_inclusive('\n').filter(|line| line.starts_with("{\"event\"")).collect();
     fs::write(folder.path().join("events.jsonl"), lines).unwrap();
+    check_schema(&folder.path().join("events.jsonl")).unwrap();
     let events = Events::read(&folder.path().join("events.jsonl")).unwrap();
     assert_eq!(
         events.list("process_spawned", "host/cellId guest/guestComm"),

@@ -6,20 +6,25 @@ mod guests;
 mod host_wide;
 mod kernels;
 mod names;
+mod operating;
 mod probes;
+mod reports;
 mod restarts;
 mod soak;
 mod tap;
 mod traffic;
 mod vmm;
 
+use std::{collections::BTreeSet, path::Path};
+
 use crosswitness_lab::{
-    agent::{Agent, Event, Events, verify},
+    agent::{Agent, Event, Events, check_schema, cli, verify},
     channel::Channel,
     in_guest,
     netns::Netns,
     tap::Tap,
 };
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 /// A short window keeps the scenarios quick. An emulated host needs the usual one.
@@ -72,12 +77,50 @@ fn dial(folder: &TempDir, id: &str) -> Channel {
     Channel::dial(&folder.path().join(format!("{id}.sock"))).unwrap()
 }
 
-/// Stops the agent. Whatever a scenario made it write must verify.
+/// Stops the agent. Whatever a scenario made it write must verify, and be as the schema says.
 fn stop(agent: Agent) -> Events {
     let folder = agent.folder.clone();
     let events = agent.stop().unwrap();
     verify(&folder).unwrap();
+    if !in_guest() {
+        check_schema(&folder.join("events.jsonl")).unwrap();
+        if std::env::var_os("REPLAY").is_some() {
+            assert_replays(&folder);
+        }
+    }
     events
+}
+
+/// What a command prints as JSON.
+fn json_of(folder: &Path, arguments: &str) -> Value {
+    let output = cli(folder, arguments).unwrap();
+    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{arguments}: {output:?}"))
+}
+
+/// Under the recorded settings, a replay must give the recorded verdicts.
+fn assert_replays(folder: &Path) {
+    let [recorded, replayed] = ["compare", "replay"].map(|command| {
+        let report = json_of(folder, &format!("{command} --json events.jsonl"));
+        let members = [
+            "/vm",
+            "/verdict",
+            "/reason",
+            "/count",
+            "/witnessed/dstAddr",
+            "/witnessed/dstPort",
+            "/declared/dstAddr",
+            "/process/comm",
+            "/names",
+            "/context",
+            "/txBytes",
+        ];
+        let rows = report["connections"].as_array().unwrap().iter();
+        rows.map(|row| json!(members.map(|path| row.pointer(path))).to_string())
+            .collect::<BTreeSet<_>>()
+    });
+    let only =
+        |one: &BTreeSet<String>, other| one.difference(other).take(10).cloned().collect::<Vec<_>>();
+    assert_eq!(only(&replayed, &recorded), only(&recorded, &replayed));
 }
 
 /// The `hook` or the `reason` of each witness of this kind, in a `vm` event.

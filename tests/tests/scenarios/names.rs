@@ -12,7 +12,7 @@ fn sized(width: usize, bytes: &[u8]) -> Vec<u8> {
 }
 
 /// The name comes last, after more padding than one segment holds.
-fn client_hello(name: &str) -> Vec<u8> {
+pub(crate) fn client_hello(name: &str) -> Vec<u8> {
     let names = sized(2, &[&[0][..], &sized(2, name.as_bytes())].concat());
     let extensions = [&[0, 21][..], &sized(2, &[0; 2500]), &[0, 0], &sized(2, &names)].concat();
     let body =

@@ -20,7 +20,7 @@ pub(crate) fn pins(folder: &TempDir) -> (Mount, String) {
     )
 }
 
-fn pinned_links(pins: &Mount) -> usize {
+pub(crate) fn pinned_links(pins: &Mount) -> usize {
     let entries = |folder: std::path::PathBuf| {
         fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path())
     };

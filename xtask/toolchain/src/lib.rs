@@ -46,10 +46,21 @@ pub fn kernel(series: &str) -> PathBuf {
     cache().join(format!("linux-{series}"))
 }
 
+/// Debian packages that the tests use and that are better not installed.
+pub fn unpacked() -> PathBuf {
+    cache().join("unpacked")
+}
+
+/// A Python environment with the tests' validators.
+pub fn python_tools() -> PathBuf {
+    cache().join("python")
+}
+
 /// `PATH` with our tools first, and the folders of `ip` and `modprobe` last.
 pub fn search_path() -> OsString {
     let mut path = tools().join("bin").into_os_string();
     path.push(":");
+    path.push(unpacked().join("usr/bin:"));
     path.push(env::var_os("PATH").unwrap_or_default());
     path.push(":/usr/sbin:/sbin");
     path

@@ -6,11 +6,12 @@ use super::report::Place;
 use crate::{
     checkpoint::Checkpoint,
     envelope::{Line, Signature},
-    event::Kind,
+    event::{Class, Kind},
     extract::Stub,
     keys::VerifyKeys,
     merkle::{self, Hash},
     text::printable,
+    withheld::Withheld,
 };
 
 pub(super) struct Entry {
@@ -31,6 +32,8 @@ pub(super) enum Role {
     /// Records that retention cut everything before this seq.
     Retention(u64),
     Omitted(u64),
+    /// A stub in place of an event above a sink's cap.
+    Withheld(Class),
     ExtractHeader(String),
     Unreadable(String),
 }
@@ -46,6 +49,11 @@ pub(super) struct RunPosition {
 #[serde(rename_all = "camelCase")]
 struct Retention {
     first_kept: u64,
+}
+
+/// The upper limits keep arithmetic on hostile numbers in range, and memory bounded.
+fn is_sane(stream: &str, seq: u64) -> bool {
+    (1..=i64::MAX as u64).contains(&seq) && stream.len() <= 64
 }
 
 impl Entry {
@@ -64,10 +72,21 @@ impl Entry {
                 entry.role = match serde_json::from_slice(bytes) {
                     Ok(Stub::Extract { vm }) => Role::ExtractHeader(vm),
                     Ok(Stub::Omitted { count, hash, seq, stream })
-                        if in_extract && hex::decode_to_slice(&hash, &mut entry.hash).is_ok() =>
+                        if in_extract
+                            && is_sane(&stream, seq)
+                            && hex::decode_to_slice(&hash, &mut entry.hash).is_ok() =>
                     {
                         entry.claim = Some((stream, seq));
                         Role::Omitted(count)
+                    }
+                    Ok(Stub::Withheld(Withheld { class, hash, seq, stream }))
+                        if !in_extract
+                            && is_sane(&stream, seq)
+                            && hex::decode_to_slice(&hash, &mut entry.hash).is_ok() =>
+                    {
+                        entry.hash = merkle::leaf(class, &entry.hash);
+                        entry.claim = Some((stream, seq));
+                        Role::Withheld(class)
                     }
                     _ => Role::Unreadable(printable(&error.to_string(), 120)),
                 }
@@ -84,8 +103,7 @@ impl Entry {
         else {
             return;
         };
-        // The upper limits keep arithmetic on hostile numbers in range, and memory bounded.
-        if seq == 0 || seq > i64::MAX as u64 || stream.len() > 64 {
+        if !is_sane(stream, seq) {
             return;
         }
         self.claim = Some((stream.to_string(), seq));

@@ -16,7 +16,6 @@ use std::{
 };
 
 use entry::{Entry, Role};
-use rayon::prelude::*;
 pub use report::{Fault, FaultKind, Place, Report, StreamReport};
 use runs::Runs;
 use stream::Stream;
@@ -26,11 +25,9 @@ use crate::{
     envelope::Signature,
     extract::Stub,
     keys::VerifyKeys,
-    text::{Records, printable},
+    text::{CHUNK_LINES, Chunk, Records, printable},
 };
 
-const CHUNK_BYTES: usize = 2 << 20;
-const CHUNK_LINES: usize = 8192;
 const MAX_STREAMS: usize = 65_536;
 /// Lines that wait for a checkpoint, over all streams.
 const MAX_HELD: usize = 262_144;
@@ -73,36 +70,36 @@ impl<'k> Verifier<'k> {
 
     /// Reads one input. Give a stream's files oldest first. `progress` gets the count of events.
     pub fn read(&mut self, input: impl Read, mut progress: impl FnMut(u64)) -> io::Result<()> {
-        let mut records = Records::new(input);
-        let (mut bytes, mut lines) = (Vec::new(), Vec::new());
-        let mut more = true;
-        while more {
-            bytes.clear();
-            lines.clear();
-            let mut in_extract = self.extract.is_some();
-            while bytes.len() < CHUNK_BYTES && lines.len() < CHUNK_LINES {
-                let start = bytes.len();
-                let Some(line) = records.read(&mut bytes)? else {
-                    more = false;
-                    break;
-                };
-                in_extract |= bytes[start..].starts_with(b"{\"extract\"")
-                    && serde_json::from_slice::<Stub>(&bytes[start..]).is_ok();
-                lines.push((Place { input: self.inputs, line }, start..bytes.len(), in_extract));
-            }
-            let read = |(place, range, in_extract): &(Place, std::ops::Range<usize>, bool)| {
-                Entry::read(*place, &bytes[range.clone()], self.keys, *in_extract)
-            };
-            for entry in lines.par_iter().map(read).collect::<Vec<_>>() {
-                self.route(entry);
-            }
-            progress(self.findings.report.events);
+        let (mut records, mut chunk) = (Records::new(input), Chunk::default());
+        while records.read_chunk(&mut chunk)? {
+            progress(self.push(&chunk));
         }
+        self.end_input();
+        Ok(())
+    }
+
+    /// Like [`Self::read`], a chunk at a time. Returns the count of events so far.
+    pub fn push(&mut self, chunk: &Chunk) -> u64 {
+        let is_header = |(_, record): &(u64, &[u8])| {
+            record.starts_with(b"{\"extract\"") && serde_json::from_slice::<Stub>(record).is_ok()
+        };
+        let extract_from = match self.extract {
+            Some(_) => 0,
+            None => chunk.iter().find(is_header).map_or(u64::MAX, |(line, _)| line),
+        };
+        let (input, keys) = (self.inputs, self.keys);
+        let read =
+            |line, record| Entry::read(Place { input, line }, record, keys, line >= extract_from);
+        chunk.map(read).into_iter().for_each(|entry| self.route(entry));
+        self.findings.report.events
+    }
+
+    /// The chunks that follow are of another input.
+    pub fn end_input(&mut self) {
         self.end_extract();
         self.judge_loose();
         self.current = None;
         self.inputs += 1;
-        Ok(())
     }
 
     pub fn finish(mut self) -> Report {
@@ -132,7 +129,11 @@ impl<'k> Verifier<'k> {
             (self.extract, self.current) = (Some(Runs::new(vm)), None);
             return;
         }
-        report.events += u64::from(!matches!(entry.role, Role::Omitted(_)));
+        match entry.role {
+            Role::Omitted(_) => {}
+            Role::Withheld(class) => *report.withheld.entry(class).or_default() += 1,
+            _ => report.events += 1,
+        }
         report.signed += u64::from(entry.signature == Signature::Valid);
         if let Some(runs) = &mut self.extract {
             runs.observe(&entry, report);

@@ -1,8 +1,10 @@
 //! What verification found.
 
-use std::fmt;
+use std::{collections::BTreeMap, fmt};
 
 use serde::Serialize;
+
+use crate::event::Class;
 
 /// Faults past this many are counted, not kept.
 pub(super) const MAX_FAULTS: usize = 10_000;
@@ -67,6 +69,7 @@ pub struct StreamReport {
 
 #[derive(Debug, Default, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[non_exhaustive]
 pub struct Report {
     /// Lines that are, or should have been, events.
     pub events: u64,
@@ -74,6 +77,8 @@ pub struct Report {
     pub signed: u64,
     /// Unsigned lines at the end of a stream, which no checkpoint covers yet.
     pub unproven: u64,
+    /// How many events of each class are there only as stubs.
+    pub withheld: BTreeMap<Class, u64>,
     pub streams: Vec<StreamReport>,
     /// The VMs that the inputs are extracts of. Safe to print.
     pub extracts: Vec<String>,
@@ -85,7 +90,15 @@ pub struct Report {
 
 impl Report {
     pub fn passes(&self, allow_open: bool) -> bool {
-        self.signed != 0 && self.faults.is_empty() && (allow_open || self.open_ends.is_empty())
+        self.passes_without(&[], allow_open)
+    }
+
+    /// Like [`Self::passes`], and accepts stubs in place of events of these classes.
+    pub fn passes_without(&self, classes: &[Class], allow_open: bool) -> bool {
+        self.signed != 0
+            && self.faults.is_empty()
+            && (allow_open || self.open_ends.is_empty())
+            && self.withheld.keys().all(|class| classes.contains(class))
     }
 
     pub(super) fn fault(&mut self, place: Place, kind: FaultKind, detail: impl Into<String>) {

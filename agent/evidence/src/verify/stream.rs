@@ -341,6 +341,7 @@ impl Stream {
             self.cover(seq, seq);
             after = Some(entry.place);
             match own_fault(&entry) {
+                _ if matches!(entry.role, Role::Withheld(_)) => findings.report.unproven += 1,
                 Some((FaultKind::Unsigned, detail)) if all_signed => {
                     findings.report.fault(entry.place, FaultKind::SignatureStripped, detail);
                 }

@@ -124,7 +124,9 @@ impl Suspects {
                 (_, _, Some(seq)) if *elsewhere && genuine => {
                     (FaultKind::Duplicated, format!("seq {seq} also stands in its own place"))
                 }
-                (true, Some((FaultKind::Unsigned, detail)), _) if *should_be_signed => {
+                (true, Some((FaultKind::Unsigned, detail)), _)
+                    if *should_be_signed && !matches!(entry.role, Role::Withheld(_)) =>
+                {
                     (FaultKind::SignatureStripped, detail)
                 }
                 (true, Some(fault @ (FaultKind::UnknownKey | FaultKind::Changed, _)), _) => fault,

@@ -2,8 +2,13 @@
 
 use std::io::{self, BufWriter};
 
-use anyhow::{Context, Result, ensure};
-use crosswitness_evidence::{envelope::Line, extract::Extractor};
+use anyhow::{Result, bail, ensure};
+use crosswitness_evidence::{
+    envelope::Line,
+    extract::{Extractor, is_stub},
+    text::printable,
+    withheld::Withheld,
+};
 
 use super::{Outcome, count, input::Inputs};
 
@@ -18,15 +23,22 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
     let mut extractor = Extractor::new(&arguments.vm, BufWriter::new(io::stdout().lock()));
-    arguments.inputs.each_record(|record, name, number| {
-        ensure!(
-            !record.starts_with(b"{\"extract\""),
-            "{name} is an extract already; export from the whole log"
-        );
-        let line = Line::parse(record)
-            .with_context(|| format!("{name}: line {number} is not an event"))?;
-        Ok(extractor.push(&line)?)
-    })?;
+    let inputs = arguments.inputs.list()?;
+    for (index, input) in inputs.iter().enumerate() {
+        let name = &input.name;
+        input.each_chunk(index + 1 == inputs.len(), |chunk| {
+            chunk.iter().try_for_each(|(number, record)| match Line::parse(record) {
+                Ok(line) => Ok(extractor.push(&line)?),
+                Err(_) if is_stub(record) || Withheld::parse(record).is_some() => {
+                    bail!("{name} leaves events out; export from the whole log")
+                }
+                Err(error) => bail!(
+                    "{name}: line {number} is not an event: {}",
+                    printable(&error.to_string(), 120)
+                ),
+            })
+        })?;
+    }
     let (events, uncovered) = extractor.finish()?;
     if uncovered != 0 {
         eprintln!("left out {} that no checkpoint covers yet", count(uncovered as u64, "event"));

@@ -4,36 +4,53 @@ mod compare;
 mod export;
 mod input;
 mod keygen;
+mod manual;
+mod progress;
+mod settings;
+mod trust;
 mod verify;
+mod watch;
 
-use std::{
-    io::{self, IsTerminal},
-    path::PathBuf,
-    process::ExitCode,
-};
+use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result, ensure};
-use clap::Parser;
-use tracing_subscriber::EnvFilter;
+use clap::{
+    Parser,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
 
-use crate::witness::pins;
+use crate::{config::Sources, report::count, witness::pins};
+
+const REPORT_STATUS: &str =
+    "Exit status: 0 no finding, 1 a finding or evidence that fails verification, 2 could not run.";
 
 /// Compares what VMs declare with what the host kernel witnesses, and signs the result.
 #[derive(Parser)]
 #[command(name = "crosswitness", version)]
 enum Command {
-    /// Witness VMs and record the evidence, until SIGTERM
-    Run {
-        /// The TOML configuration
-        #[arg(long, value_name = "FILE")]
-        config: PathBuf,
-    },
-    /// Check that evidence is signed, unchanged and complete
-    #[command(after_help = "Exit status: 0 verified, 1 a fault or an open end, 2 could not run.")]
-    Verify(verify::Arguments),
+    /// Witness VMs and record the evidence, until SIGTERM. SIGHUP reloads the settings
+    Run(Sources),
     /// Show what each VM declared beside what the host witnessed
-    #[command(after_help = "Exit status: 0 no finding, 1 a finding, 2 could not run.")]
+    #[command(after_help = REPORT_STATUS)]
     Compare(compare::Arguments),
+    /// Show verdicts as they are given
+    Watch(watch::Arguments),
+    /// Judge a recorded log again under other settings
+    #[command(after_help = REPORT_STATUS)]
+    Replay(compare::ReplayArguments),
+    /// Check that evidence is signed, unchanged and complete
+    #[command(
+        after_help = "Exit status: 0 verified, 1 a fault, an open end or withheld events, 2 could not run."
+    )]
+    Verify(verify::Arguments),
+    /// Check this host, and show its VMs, its settings and what would leave it
+    #[command(
+        after_help = "Exit status: 0 nothing is in the way, 1 something is, 2 could not run."
+    )]
+    Doctor(settings::Shown),
+    /// Check or show the settings
+    #[command(subcommand)]
+    Config(settings::Command),
     /// Write one VM's evidence, in a form that verifies by itself
     Export(export::Arguments),
     /// Make a signing key, and the file that verifies it
@@ -43,6 +60,16 @@ enum Command {
         /// The agents' witness.pin_dir
         #[arg(long, value_name = "FOLDER", default_value = pins::USUAL_FOLDER)]
         pin_dir: PathBuf,
+    },
+    /// Print the JSON Schema of a line of evidence
+    Schema,
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Print the manual page
+    Man {
+        /// Write it here instead, with a page for each command
+        #[arg(long, value_name = "FOLDER")]
+        out: Option<PathBuf>,
     },
 }
 
@@ -56,9 +83,16 @@ enum Outcome {
 /// Runs the command line.
 pub fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Run { config } => run(&config),
+        Command::Run(sources) => crate::agent::run(sources).map(|()| Outcome::Clean),
         Command::Verify(arguments) => verify::run(&arguments),
-        Command::Compare(arguments) => compare::run(&arguments),
+        Command::Compare(arguments) => compare::run(arguments),
+        Command::Replay(arguments) => compare::replay(arguments),
+        Command::Watch(arguments) => watch::run(&arguments),
+        Command::Doctor(arguments) => settings::doctor(&arguments),
+        Command::Config(command) => settings::run(command),
+        Command::Schema => manual::schema(),
+        Command::Completions { shell } => manual::completions(shell),
+        Command::Man { out } => manual::man(out.as_deref()),
         Command::Export(arguments) => export::run(&arguments),
         Command::Unpin { pin_dir } => unpin(&pin_dir),
         Command::Keygen(arguments) => keygen::run(&arguments),
@@ -67,26 +101,16 @@ pub fn main() -> ExitCode {
         Ok(Outcome::Clean) => ExitCode::SUCCESS,
         Ok(Outcome::Finding) => ExitCode::from(1),
         Err(error) => {
-            eprintln!("crosswitness: {}", format!("{error:#}").trim_end());
+            complain(&error);
             ExitCode::from(2)
         }
     }
 }
 
-fn run(config: &std::path::Path) -> Result<Outcome> {
-    // On a thread of its own: a blocked standard error must not keep us from accepting.
-    let (writer, _flushes) = tracing_appender::non_blocking::NonBlockingBuilder::default()
-        .buffered_lines_limit(4096)
-        .finish(io::stderr());
-    let filter = EnvFilter::try_from_default_env()
-        .unwrap_or_else(|_| "info,netlink_packet_route=error,netlink_proto=error".into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_target(false)
-        .with_ansi(io::stderr().is_terminal())
-        .with_writer(writer)
-        .init();
-    crate::agent::run(config).map(|()| Outcome::Clean)
+fn complain(error: &anyhow::Error) {
+    // An error may quote a file.
+    let text = format!("{error:#}").replace(|c: char| c.is_control() && !"\n\t".contains(c), "");
+    eprintln!("crosswitness: {}", text.trim_end());
 }
 
 fn unpin(pin_dir: &std::path::Path) -> Result<Outcome> {
@@ -111,7 +135,14 @@ fn print(text: &str) -> Result<()> {
     }
 }
 
-/// `1 event`, `2 events`.
-fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+/// Parses the name of one of `all`, and lets help and completions list them.
+pub(crate) fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
+    all: [T; N],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(all.map(name)).try_map(move |text| {
+        all.into_iter()
+            .find(|value| name(*value).eq_ignore_ascii_case(&text))
+            .ok_or("no such value")
+    })
 }

@@ -1,15 +1,10 @@
 //! `crosswitness verify`.
 
-use std::{
-    fmt::Write as _,
-    io::{self, IsTerminal},
-    path::PathBuf,
-    time::{Duration, Instant},
-};
+use std::fmt::Write as _;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use crosswitness_evidence::{
-    keys::{Environment, VerifyKeys},
+    event::Class,
     verify::{Report, Verifier},
 };
 
@@ -17,19 +12,20 @@ use super::{
     Outcome, count,
     input::{Input, Inputs},
     print,
+    progress::Progress,
+    trust::{Keys, describe_fault, describe_withheld},
 };
-use crate::{files, signing};
 
 const FAULTS_SHOWN: usize = 50;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// Ed25519 public keys by id, such as verify-keys.json from the state folder
-    #[arg(long, value_name = "KEYS.json")]
-    keys: Option<PathBuf>,
-    /// HMAC keys by id, in the same form. A key in the CellOS signing variables is used too
-    #[arg(long, value_name = "FILE")]
-    hmac_keys: Option<PathBuf>,
+    #[command(flatten)]
+    keys: Keys,
+    /// Accept stubs in place of events of these classes, as a sink with a cap sends
+    #[arg(long, value_name = "CLASS", value_delimiter = ',', ignore_case = true,
+        value_parser = super::one_of(Class::ALL, Class::name))]
+    allow_withheld: Vec<Class>,
     /// Accept evidence that lacks its beginning or its end, such as that of a running agent
     #[arg(long)]
     allow_open: bool,
@@ -41,55 +37,41 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
-    let keys = keys(arguments)?;
+    let keys = arguments.keys.read()?;
+    let keys =
+        keys.context("no keys; give --keys, such as verify-keys.json from the agent's state_dir")?;
     let inputs = arguments.inputs.list()?;
-    let mut verifier = Verifier::new(&keys);
-    let mut progress = Progress::new();
+    let (mut verifier, mut progress) = (Verifier::new(&keys), Progress::new());
     for input in &inputs {
-        verifier
-            .read(input.open()?, |events| progress.show(events))
-            .with_context(|| input.cannot_read())?;
+        input.each_chunk(arguments.allow_open && input.is_log(), |chunk| {
+            progress.show(verifier.push(chunk));
+            Ok(())
+        })?;
+        verifier.end_input();
     }
     drop(progress);
     let report = verifier.finish();
-    let passes = report.passes(arguments.allow_open);
+    let passes = report.passes_without(&arguments.allow_withheld, arguments.allow_open);
     if arguments.json {
         let names: Vec<&str> = inputs.iter().map(|input| &*input.name).collect();
         let mut json = serde_json::to_value(&report)?;
         (json["verified"], json["inputs"]) = (passes.into(), names.into());
         print(&format!("{json}\n"))?;
     } else {
-        print(&describe(&report, &inputs, passes)?)?;
+        print(&describe(&report, &inputs, arguments, passes)?)?;
     }
     Ok(if passes { Outcome::Clean } else { Outcome::Finding })
 }
 
-fn keys(arguments: &Arguments) -> Result<VerifyKeys> {
-    let mut keys =
-        arguments.keys.as_deref().map(signing::read_verify_keys).transpose()?.unwrap_or_default();
-    if let Some(path) = &arguments.hmac_keys {
-        keys.add_hmac_file(&files::read_text(path)?).with_context(|| path.display().to_string())?;
-    }
-    let mut has_keys = arguments.keys.is_some() || arguments.hmac_keys.is_some();
-    // Only a shared secret: which public keys to trust is for the key file alone to say.
-    if let Environment::Key(signer) = signing::from_environment()?
-        && signer.public_key().is_none()
-    {
-        keys.add(&signer)?;
-        has_keys = true;
-    }
-    ensure!(has_keys, "no keys; give --keys, such as verify-keys.json from the agent's state_dir");
-    Ok(keys)
-}
-
-fn describe(report: &Report, inputs: &[Input], passes: bool) -> Result<String> {
+fn describe(
+    report: &Report,
+    inputs: &[Input],
+    arguments: &Arguments,
+    passes: bool,
+) -> Result<String> {
     let mut text = String::new();
     for fault in report.faults.iter().take(FAULTS_SHOWN) {
-        writeln!(
-            text,
-            "{}: line {}: {}: {}",
-            inputs[fault.place.input].name, fault.place.line, fault.kind, fault.detail
-        )?;
+        writeln!(text, "{}", describe_fault(fault, inputs))?;
     }
     let faults = report.faults.len() as u64 + report.more_faults;
     if faults > FAULTS_SHOWN as u64 {
@@ -109,6 +91,10 @@ fn describe(report: &Report, inputs: &[Input], passes: bool) -> Result<String> {
     for why in report.open_ends.iter().take(FAULTS_SHOWN) {
         writeln!(text, "open-ended: {why}")?;
     }
+    if !report.withheld.is_empty() {
+        writeln!(text, "withheld: {}", describe_withheld(&report.withheld))?;
+    }
+    let refused = report.withheld.keys().any(|class| !arguments.allow_withheld.contains(class));
     if report.unproven != 0 {
         writeln!(
             text,
@@ -122,38 +108,18 @@ fn describe(report: &Report, inputs: &[Input], passes: bool) -> Result<String> {
         () if report.events == 0 => writeln!(text, "NOT VERIFIED: the input has no events"),
         () if faults != 0 => writeln!(text, "NOT VERIFIED: {} in {events}", count(faults, "fault")),
         () if report.signed == 0 => writeln!(text, "NOT VERIFIED: none of {events} is signed"),
+        () if refused => {
+            let classes: Vec<&str> = report.withheld.keys().map(|class| class.name()).collect();
+            writeln!(
+                text,
+                "NOT VERIFIED: no fault in {events}, but others are withheld; --allow-withheld {} accepts that",
+                classes.join(",")
+            )
+        }
         () => writeln!(
             text,
             "NOT VERIFIED: no fault in {events}, but an open end; --allow-open accepts that"
         ),
     }?;
     Ok(text)
-}
-
-/// On a terminal one line that is redrawn, and elsewhere a line now and then.
-struct Progress {
-    terminal: bool,
-    last: Instant,
-    shown: bool,
-}
-
-impl Progress {
-    fn new() -> Self {
-        Self { terminal: io::stderr().is_terminal(), last: Instant::now(), shown: false }
-    }
-
-    fn show(&mut self, events: u64) {
-        if self.last.elapsed() > Duration::from_millis(if self.terminal { 200 } else { 5000 }) {
-            eprint!("checked {events} events{}", if self.terminal { '\r' } else { '\n' });
-            (self.last, self.shown) = (Instant::now(), true);
-        }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if self.terminal && self.shown {
-            eprint!("\x1b[K");
-        }
-    }
 }

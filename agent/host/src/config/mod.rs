@@ -1,28 +1,34 @@
-//! The configuration file. `docs/configuration.md` describes each key.
+//! The settings. `docs/configuration.md` describes each key.
 
+mod layers;
 mod patterns;
+mod sink;
+mod values;
 mod vm;
 
 use std::{
     net::SocketAddr,
     num::{NonZeroU32, NonZeroU64},
-    path::{Path, PathBuf},
+    path::PathBuf,
     time::Duration,
 };
 
-use anyhow::{Context, Result, bail, ensure};
-use bytesize::ByteSize;
+use anyhow::{Result, ensure};
 use crosswitness_evidence::{checkpoint::Mode, event::PayloadForm};
+pub(crate) use layers::{ConfigFile, Origins, Sources};
 pub(crate) use patterns::{Globs, Vmm};
-use serde::{Deserialize, Deserializer, de::Error as _};
-pub(crate) use vm::{Expectation, Found, Rule, VmSpec};
+use serde::{Deserialize, Serialize};
+pub(crate) use sink::{Export, Sink};
+pub(crate) use values::parse_short_time;
+use values::{short_time, size};
+pub(crate) use vm::{Expectation, Found, MAX_ID_BYTES, Rule, VmSpec};
 
-use crate::files;
-
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Config {
+    pub(crate) recording: Recording,
     pub(crate) state_dir: PathBuf,
+    pub(crate) log_format: LogFormat,
     pub(crate) signing: Signing,
     pub(crate) join: Join,
     pub(crate) channel: Channel,
@@ -33,18 +39,50 @@ pub(crate) struct Config {
     pub(crate) http: Http,
     pub(crate) probes: Probes,
     pub(crate) vmm: Vmm,
+    pub(crate) export: Export,
+    pub(crate) kubernetes: Kubernetes,
     #[serde(rename = "rule")]
     pub(crate) rules: Vec<Rule>,
     #[serde(rename = "sink")]
     pub(crate) sinks: Vec<Sink>,
     #[serde(rename = "vm")]
     pub(crate) vms: Vec<VmSpec>,
+    #[serde(skip)]
+    pub(crate) origins: Origins,
+}
+
+/// The master switch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Recording {
+    On,
+    Off,
+    Debug,
+}
+
+impl Recording {
+    pub(crate) const NAMES: [&str; 3] = ["on", "off", "debug"];
+
+    pub(crate) fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    /// Text on a terminal, and else JSON.
+    Auto,
+    Json,
+    Text,
 }
 
 impl Default for Config {
     fn default() -> Self {
         Self {
+            recording: Recording::On,
             state_dir: "state".into(),
+            log_format: LogFormat::Auto,
             signing: Signing::default(),
             join: Join::default(),
             channel: Channel::default(),
@@ -55,14 +93,17 @@ impl Default for Config {
             http: Http::default(),
             probes: Probes::default(),
             vmm: Vmm::default(),
+            export: Export::default(),
+            kubernetes: Kubernetes::default(),
             rules: Vec::new(),
             sinks: Vec::new(),
             vms: Vec::new(),
+            origins: Origins::default(),
         }
     }
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Signing {
     pub(crate) mode: Mode,
@@ -72,7 +113,7 @@ pub(crate) struct Signing {
     pub(crate) kid: Option<String>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Algorithm {
     #[default]
@@ -80,10 +121,10 @@ pub(crate) enum Algorithm {
     HmacSha256,
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Join {
-    #[serde(deserialize_with = "short_time")]
+    #[serde(with = "short_time")]
     pub(crate) window: Duration,
 }
 
@@ -93,10 +134,10 @@ impl Default for Join {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Channel {
-    #[serde(deserialize_with = "short_time")]
+    #[serde(with = "short_time")]
     pub(crate) keepalive: Duration,
 }
 
@@ -106,12 +147,18 @@ impl Default for Channel {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Discovery {
     pub(crate) enabled: bool,
     /// Of the VMs that have no entry, only those whose id matches are watched.
-    pub(crate) ids: Option<Globs>,
+    ids: Option<Globs>,
+}
+
+impl Discovery {
+    pub(crate) fn takes(&self, id: &str) -> bool {
+        self.ids.as_ref().is_none_or(|ids| ids.matches(id))
+    }
 }
 
 impl Default for Discovery {
@@ -120,7 +167,7 @@ impl Default for Discovery {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Witness {
     pub(crate) host_wide: bool,
@@ -134,10 +181,10 @@ impl Default for Witness {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Probes {
-    #[serde(deserialize_with = "short_time")]
+    #[serde(with = "short_time")]
     pub(crate) interval: Duration,
 }
 
@@ -148,13 +195,13 @@ impl Default for Probes {
 }
 
 /// Each VM's share.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Limits {
     pub(crate) flows: NonZeroU32,
     pub(crate) frames_per_second: NonZeroU64,
     pub(crate) connections: NonZeroU32,
-    #[serde(deserialize_with = "size")]
+    #[serde(with = "size")]
     pub(crate) log_per_hour: u64,
 }
 
@@ -169,12 +216,12 @@ impl Default for Limits {
     }
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Log {
-    #[serde(deserialize_with = "size")]
+    #[serde(with = "size")]
     pub(crate) segment_size: u64,
-    #[serde(deserialize_with = "size")]
+    #[serde(with = "size")]
     pub(crate) max_size: u64,
     #[serde(with = "humantime_serde")]
     pub(crate) max_age: Duration,
@@ -190,66 +237,36 @@ impl Default for Log {
     }
 }
 
-#[derive(Debug, Default, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Http {
+    #[serde(deserialize_with = "values::address")]
     pub(crate) listen: Option<SocketAddr>,
 }
 
-// Not a tagged enum: serde would then lose the line of an unknown key.
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Sink {
-    #[serde(rename = "type")]
-    pub(crate) kind: SinkKind,
-    pub(crate) path: Option<PathBuf>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum SinkKind {
-    File,
-    Stdout,
-}
-
-fn short_time<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
-    let time: Duration = humantime_serde::deserialize(from)?;
-    match (Duration::from_millis(10)..=Duration::from_secs(3600)).contains(&time) {
-        true => Ok(time),
-        false => Err(D::Error::custom("expected a time from 10ms to 1h")),
-    }
-}
-
-fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
-    match ByteSize::deserialize(from)?.as_u64() {
-        size @ 4096.. => Ok(size),
-        _ => Err(D::Error::custom("expected a size of at least 4KiB")),
-    }
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub(crate) struct Kubernetes {
+    /// This node's name. With it, the node's pods are watched.
+    pub(crate) node: Option<String>,
 }
 
 impl Config {
-    pub(crate) fn load(path: &Path) -> Result<Self> {
-        let folder = std::path::absolute(files::folder_of(path))?;
-        Self::parse(&files::read_text(path)?, &folder).with_context(|| path.display().to_string())
+    /// Every path that may be relative.
+    fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let sinks = self.sinks.iter_mut().filter_map(|sink| sink.path.as_mut());
+        sinks
+            .chain(self.vms.iter_mut().flat_map(VmSpec::paths))
+            .chain([&mut self.state_dir, &mut self.witness.pin_dir])
+            .chain(&mut self.signing.key_file)
     }
 
-    /// Relative paths start at `folder`.
-    pub(crate) fn parse(text: &str, folder: &Path) -> Result<Self> {
-        let mut config: Self = toml::from_str(text)?;
-        if config.sinks.is_empty() {
-            config.sinks.push(Sink { kind: SinkKind::Stdout, path: None });
-        }
-        let sinks = config.sinks.iter_mut().filter_map(|sink| sink.path.as_mut());
-        let vms = config.vms.iter_mut().flat_map(VmSpec::paths);
-        for path in sinks
-            .chain(vms)
-            .chain([&mut config.state_dir, &mut config.witness.pin_dir])
-            .chain(&mut config.signing.key_file)
-        {
-            *path = folder.join(&*path).components().collect();
-        }
-        config.check()?;
-        Ok(config)
+    pub(crate) fn records(&self) -> bool {
+        self.recording != Recording::Off
+    }
+
+    pub(crate) fn needs_taps(&self) -> bool {
+        self.records() && (self.discovery.enabled || self.vms.iter().any(|vm| !vm.taps.is_empty()))
     }
 
     fn check(&self) -> Result<()> {
@@ -264,73 +281,16 @@ impl Config {
             self.signing.kid.as_ref().is_none_or(|kid| !kid.trim().is_empty()),
             "signing.kid is blank"
         );
-        for (index, sink) in self.sinks.iter().enumerate() {
-            match (sink.kind, &sink.path) {
-                (SinkKind::File, None) => bail!("sink {}: a file sink needs a path", index + 1),
-                (SinkKind::Stdout, Some(_)) => {
-                    bail!("sink {}: a stdout sink takes no path", index + 1)
-                }
-                _ => ensure!(
-                    !self.sinks[..index].contains(sink),
-                    "sink {} repeats an earlier one",
-                    index + 1
-                ),
-            }
-        }
+        let is_name = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);
+        ensure!(
+            self.kubernetes.node.iter().all(|node| !node.is_empty() && node.chars().all(is_name)),
+            "kubernetes.node is not a node's name"
+        );
+        sink::check(&self.sinks)?;
         for (index, vm) in self.vms.iter().enumerate() {
             vm.check()?;
             self.vms[..index].iter().try_for_each(|other| vm.check_apart_from(other))?;
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn error(text: &str) -> String {
-        format!("{:#}", Config::parse(text, Path::new("/etc/cw")).unwrap_err())
-    }
-
-    #[test]
-    fn relative_paths_start_at_the_file() {
-        let text = "[[sink]]\ntype='file'\npath='./out.jsonl'\n[[vm]]\nid='a'\nvsock_uds='run/v.sock'\nnetns='/run/netns/a'";
-        let config = Config::parse(text, Path::new("/etc/cw")).unwrap();
-        assert_eq!(config.state_dir, Path::new("/etc/cw/state"));
-        assert_eq!(config.sinks[0].path.as_deref(), Some(Path::new("/etc/cw/out.jsonl")));
-        assert_eq!(config.vms[0].vsock_uds.as_deref(), Some(Path::new("/etc/cw/run/v.sock")));
-        assert_eq!(config.vms[0].netns.as_deref(), Some(Path::new("/run/netns/a")));
-    }
-
-    #[test]
-    fn an_unknown_key_or_bad_value_is_named_with_its_line() {
-        for (text, words) in [
-            ("\n\nstat_dir = 'x'", "unknown field `stat_dir`"),
-            ("[[sink]]\ntype = 'file'\npth = 'x'", "unknown field `pth`"),
-            ("[[vm]]\nid = 'a'\ntap = 'x'", "unknown field `tap`"),
-            ("[[vm]]\nid = 'a'\nexpect = ['network']", "unknown variant `network`"),
-            ("\n[join]\nwindow = '0s'", "from 10ms to 1h"),
-            ("\n[join]\nwindow = 2", "a duration"),
-            ("\n[signing]\npayload = '0.9'", "cellos-0.7"),
-        ] {
-            let error = error(text);
-            assert!(error.contains("line 3") && error.contains(words), "{error}");
-        }
-    }
-
-    #[test]
-    fn two_vms_cannot_share_an_identity_or_a_channel() {
-        for (extra, words) in [
-            ("id='a'", "listed twice"),
-            ("id='b'\nvsock_uds='./v'", "same vsock_uds"),
-            ("id='b'\ntaps=['tap0']", "same TAP tap0"),
-            ("id='b'\ncid=7", "same cid"),
-        ] {
-            let error = error(&format!(
-                "[[vm]]\nid='a'\nvsock_uds='v'\ntaps=['tap0']\ncid=7\n[[vm]]\n{extra}"
-            ));
-            assert!(error.contains(words), "{error}");
-        }
     }
 }

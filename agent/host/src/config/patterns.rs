@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use globset::{Glob, GlobSet};
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 /// What VMMs and their launchers run in the normal course of things.
 const HELPERS: [&str; 2] = [
@@ -13,9 +13,15 @@ const HELPERS: [&str; 2] = [
     "/firecracker*",
 ];
 
-#[derive(Debug, Default, Deserialize)]
-#[serde(try_from = "Vec<String>")]
-pub(crate) struct Globs(GlobSet);
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(try_from = "Vec<String>", into = "Vec<String>")]
+pub(crate) struct Globs(GlobSet, Vec<String>);
+
+impl From<Globs> for Vec<String> {
+    fn from(globs: Globs) -> Self {
+        globs.1
+    }
+}
 
 impl TryFrom<Vec<String>> for Globs {
     type Error = globset::Error;
@@ -23,7 +29,7 @@ impl TryFrom<Vec<String>> for Globs {
     fn try_from(patterns: Vec<String>) -> Result<Self, Self::Error> {
         let globs =
             patterns.iter().map(|pattern| Glob::new(pattern)).collect::<Result<Vec<_>, _>>()?;
-        GlobSet::new(globs).map(Self)
+        Ok(Self(GlobSet::new(globs)?, patterns))
     }
 }
 
@@ -34,9 +40,15 @@ impl Globs {
 }
 
 /// An address or a network, or an address with a port.
-#[derive(Debug, Deserialize)]
-#[serde(try_from = "String")]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 struct Destination(IpNet, Option<u16>);
+
+impl From<Destination> for String {
+    fn from(Destination(network, port): Destination) -> Self {
+        port.map_or(network.to_string(), |port| SocketAddr::new(network.addr(), port).to_string())
+    }
+}
 
 impl TryFrom<String> for Destination {
     type Error = &'static str;
@@ -53,7 +65,7 @@ impl TryFrom<String> for Destination {
     }
 }
 
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Vmm {
     allow_exec: Globs,

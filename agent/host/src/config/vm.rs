@@ -3,6 +3,7 @@
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::PathBuf,
+    sync::Arc,
     time::SystemTime,
 };
 
@@ -22,12 +23,43 @@ pub(crate) enum Expectation {
 }
 
 /// Settings for every VM whose id matches and whose own entry is silent on them.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Rule {
     ids: Globs,
     expect: Option<Vec<Expectation>>,
     vsock_ports: Option<Vec<u32>>,
+    /// It is a policy's, and holds even against an entry.
+    #[serde(skip)]
+    pub(super) binds: bool,
+}
+
+/// A W3C trace context of version 00.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub(crate) struct Traceparent(pub(crate) Arc<str>);
+
+impl TryFrom<String> for Traceparent {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let is_hex = |part: &str, digits: usize| {
+            part.len() == digits
+                && part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+        };
+        let is_id =
+            |part: &str, digits| is_hex(part, digits) && part.bytes().any(|byte| byte != b'0');
+        match text.split('-').collect::<Vec<_>>()[..] {
+            ["00", trace, parent, flags]
+                if is_id(trace, 32) && is_id(parent, 16) && is_hex(flags, 2) =>
+            {
+                Ok(Self(text.into()))
+            }
+            _ => Err(
+                "expected a W3C traceparent: 00-<32 hex>-<16 hex>-<2 hex>, in lower case, with no id all zeros",
+            ),
+        }
+    }
 }
 
 /// What only discovery knows.
@@ -38,7 +70,6 @@ pub(crate) struct Found {
     pub(crate) flavor: Option<&'static str>,
     pub(crate) pid: i32,
     pub(crate) started: Option<SystemTime>,
-    pub(crate) pod_uid: Option<String>,
     /// Hybrid vsock's socket and the process behind it, or why they are not known.
     pub(crate) vsock: Option<Result<(Rooted, i32), String>>,
     pub(crate) metrics: Option<Rooted>,
@@ -68,6 +99,8 @@ pub(crate) struct VmSpec {
     pub(crate) vsock_ports: Option<Vec<u32>>,
     pub(crate) nft_table: Option<Table>,
     pub(crate) fc_metrics: Option<PathBuf>,
+    pub(crate) pod_uid: Option<String>,
+    pub(crate) traceparent: Option<Traceparent>,
     #[serde(skip)]
     pub(crate) found: Option<Found>,
 }
@@ -89,6 +122,7 @@ impl VmSpec {
             cid: self.cid.or(found.cid),
             cgroup: self.cgroup.or(found.cgroup),
             mmds: self.mmds.or(found.mmds),
+            pod_uid: self.pod_uid.or(found.pod_uid),
             found: found.found,
             ..self
         }
@@ -96,11 +130,24 @@ impl VmSpec {
 
     /// For each setting, the first rule that matches and has it.
     pub(crate) fn under(mut self, rules: &[Rule]) -> Self {
+        for rule in rules.iter().rev().filter(|rule| rule.binds && rule.ids.matches(&self.id)) {
+            self.expect = rule.expect.clone().or(self.expect);
+            self.vsock_ports = rule.vsock_ports.clone().or(self.vsock_ports);
+        }
         for rule in rules.iter().filter(|rule| rule.ids.matches(&self.id)) {
             self.expect = self.expect.or_else(|| rule.expect.clone());
             self.vsock_ports = self.vsock_ports.or_else(|| rule.vsock_ports.clone());
         }
         self
+    }
+
+    /// Whether an entry that was edited into this one is still of the same run, with all it held.
+    pub(crate) fn continues(&self, old: &Self) -> bool {
+        let identity = |spec: &Self| {
+            let Self { run_id, spec_hash, netns, vsock_uds, cid, pid, .. } = spec.clone();
+            (run_id, spec_hash, netns, vsock_uds, cid, pid)
+        };
+        identity(self) == identity(old) && old.taps.iter().all(|tap| self.taps.contains(tap))
     }
 
     /// The VMM's process.
@@ -148,6 +195,10 @@ impl VmSpec {
         ensure!(
             self.spec_hash.as_ref().is_none_or(|hash| hash.len() <= MAX_ID_BYTES),
             "vm {id}: spec_hash is too long"
+        );
+        ensure!(
+            self.pod_uid.as_deref().is_none_or(usable),
+            "vm {id}: a pod_uid follows the rules of an id"
         );
         ensure!(self.taps.len() <= MAX_TAPS, "vm {id}: more than {MAX_TAPS} taps");
         for (index, tap) in self.taps.iter().enumerate() {

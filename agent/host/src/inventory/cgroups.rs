@@ -24,7 +24,7 @@ static HOST_NAMESPACE: LazyLock<Option<File>> = LazyLock::new(|| {
 });
 
 /// Where the whole cgroup v2 tree is.
-fn root() -> Option<PathBuf> {
+pub(crate) fn root() -> Option<PathBuf> {
     let (process, base) = match &*HOST_NAMESPACE {
         Some(_) => (Process::new(1), "/proc/1/root"),
         None => (Process::myself(), "/"),

@@ -6,11 +6,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use rustix::process::{PidfdGetfdFlags, pidfd_getfd};
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
 use super::{
     cgroups,
-    process::{Kind, Process},
+    process::{Kind, Process, all_pids},
     vmms,
 };
 use crate::{
@@ -76,7 +76,6 @@ pub(super) fn inspect(pid: i32, pidfd: impl AsFd) -> Option<Inspection> {
             flavor: description.flavor,
             pid,
             started: Some(started),
-            pod_uid: cgroups::pod_uid(&memberships),
             vsock: description.vsock,
             metrics: description.metrics,
             unobservable: description.unobservable,
@@ -84,9 +83,16 @@ pub(super) fn inspect(pid: i32, pidfd: impl AsFd) -> Option<Inspection> {
             no_cgroup: cgroup.as_ref().err().map(ToString::to_string),
         }),
         cgroup: cgroup.ok(),
+        pod_uid: cgroups::pod_uid(&memberships),
         ..VmSpec::default()
     };
     Some(Inspection { spec, macvtaps: descriptors.macvtaps, daemonizes: process.has("-daemonize") })
+}
+
+/// The VMs that run at this moment, with their macvtaps only as indexes.
+pub(crate) fn survey() -> Vec<(VmSpec, Vec<u32>)> {
+    let look = |pid| inspect(pid, pidfd_open(Pid::from_raw(pid)?, PidfdFlags::empty()).ok()?);
+    all_pids().into_iter().filter_map(look).map(|found| (found.spec, found.macvtaps)).collect()
 }
 
 /// A path to the namespace of the TAP behind a descriptor. If the kernel will not say, the

@@ -5,9 +5,10 @@
 
 mod api;
 pub(crate) mod cgroups;
+mod entries;
 mod inspect;
 pub(crate) mod process;
-mod register;
+pub(crate) mod register;
 mod scan;
 mod track;
 mod vmms;
@@ -20,7 +21,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow, bail};
-use crosswitness_evidence::seal::AGENT_STOPPED;
+pub(crate) use inspect::survey;
 use tokio::{
     sync::{mpsc, oneshot, watch},
     task::{self, AbortHandle, JoinSet},
@@ -30,7 +31,10 @@ use tokio::{
 use crate::{
     agent::Host,
     config::VmSpec,
-    vm::{self, Orders, UNREGISTERED, VM_EXITED, status::Status},
+    vm::{
+        self, Orders, UNREGISTERED, VM_EXITED,
+        status::{Described, Status},
+    },
     witness::netns,
 };
 
@@ -45,6 +49,7 @@ enum Change {
     Gone(i32),
     Register(Box<VmSpec>, Reply),
     Unregister(String, Reply),
+    Describe(oneshot::Sender<Vec<Described>>),
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -89,29 +94,32 @@ impl Slot {
 pub(crate) struct Inventory {
     host: Rc<Host>,
     slots: BTreeMap<String, Slot>,
-    /// Found, and waiting for another VM to let go.
+    /// Found, and waiting for another VM to let go or for `discovery.ids` to take it.
     waiting: HashMap<i32, VmSpec>,
+    /// Entries of the configuration whose `pid` has exited.
+    spent: Vec<VmSpec>,
     tracked: HashSet<i32>,
     /// Each gives its VM's id, if it has a slot.
     tasks: JoinSet<Option<String>>,
     changes: Changes,
     inbox: mpsc::UnboundedReceiver<Change>,
     pids: Option<mpsc::Receiver<i32>>,
+    roll_call: Option<time::Instant>,
 }
 
 impl Inventory {
     pub(crate) fn start(host: Rc<Host>) -> Result<Self> {
-        let config = &host.config;
+        let config = host.config();
         let (changes, inbox) = mpsc::unbounded_channel();
         register::listen(&config.state_dir, changes.clone())?;
-        let pids =
-            config.discovery.enabled.then(|| scan::start(config.witness.host_wide)).transpose()?;
-        let (slots, waiting, tracked, tasks) = Default::default();
+        let discovers = config.discovery.enabled && config.records();
+        let pids = discovers.then(|| scan::start(config.witness.host_wide)).transpose()?;
+        let wait = if pids.is_some() { ROLL_CALL } else { Duration::from_millis(100) };
+        let roll_call = Some(time::Instant::now() + wait);
+        let (slots, waiting, spent, tracked, tasks) = Default::default();
         let mut inventory =
-            Self { host: host.clone(), slots, waiting, tracked, tasks, changes, inbox, pids };
-        for entry in &config.vms {
-            inventory.open(Some(entry.clone()), false, None);
-        }
+            Self { host, slots, waiting, spent, tracked, tasks, changes, inbox, pids, roll_call };
+        inventory.open_entries();
         for entry in register::load(&config.state_dir) {
             if entry.pid.is_none_or(|pid| !process::is_ending(pid)) {
                 let _ = inventory.register(entry).inspect_err(|error| tracing::warn!("{error:#}"));
@@ -122,11 +130,8 @@ impl Inventory {
 
     /// Returns only if a VM's task has failed. Going on without it would be a silent gap.
     pub(crate) async fn run(&mut self) -> anyhow::Error {
-        let mut roll_call = Some(
-            time::Instant::now()
-                + if self.pids.is_some() { ROLL_CALL } else { Duration::from_millis(100) },
-        );
         loop {
+            let roll_call = self.roll_call;
             let pid = async { self.pids.as_mut()?.recv().await };
             tokio::select! {
                 Some(change) = self.inbox.recv() => self.apply(change),
@@ -140,16 +145,16 @@ impl Inventory {
                     Err(panic) => return anyhow!("a VM's task failed: {panic}"),
                 },
                 () = time::sleep_until(roll_call.unwrap_or_else(time::Instant::now)), if roll_call.is_some() => {
-                    roll_call = None;
+                    self.roll_call = None;
                     self.close_vanished_runs();
                 }
             }
         }
     }
 
-    pub(crate) async fn stop(mut self) {
+    pub(crate) async fn stop(mut self, reason: &'static str) {
         self.inbox.close();
-        self.slots.values().for_each(|slot| slot.stop(AGENT_STOPPED));
+        self.slots.values().for_each(|slot| slot.stop(reason));
         while self.tasks.join_next().await.is_some() {}
     }
 
@@ -167,6 +172,11 @@ impl Inventory {
             Change::Register(entry, reply) => {
                 let _ = reply.send(self.register(*entry));
                 self.save();
+            }
+            Change::Describe(reply) => {
+                let all =
+                    self.slots.iter().map(|(id, slot)| Described::new(id, &slot.status.borrow()));
+                let _ = reply.send(all.collect());
             }
             Change::Unregister(id, reply) => {
                 let slot = self
@@ -191,7 +201,7 @@ impl Inventory {
             bail!("vm {id}: vm {other} has one of its TAPs, its vsock_uds or its cid");
         }
         match self.slots.get_mut(&id) {
-            None => self.open(Some(entry), true, None),
+            None => self.open(id.clone(), Some(entry), true, None),
             Some(slot) if slot.is_stopping() => bail!("vm {id} is being closed; try again"),
             Some(slot) if slot.entry.is_some() && !slot.registered => {
                 bail!("vm {id} is in the configuration")
@@ -210,11 +220,11 @@ impl Inventory {
             .values()
             .filter(|slot| slot.registered)
             .filter_map(|slot| slot.entry.as_ref());
-        register::save(&self.host.config.state_dir, &registered.collect::<Vec<_>>());
+        register::save(&self.host.config().state_dir, &registered.collect::<Vec<_>>());
     }
 
     /// Gives a process that was found to the VM that it is, or makes it a new one.
-    fn place(&mut self, mut found: VmSpec) {
+    fn place(&mut self, found: VmSpec) {
         let Some(pid) = found.process() else { return };
         self.waiting.remove(&pid);
         let wanted = claims(&found);
@@ -239,21 +249,16 @@ impl Inventory {
                     || (home.is_none() && *id == found.id && slot.is_stopping())
             }
         };
-        if self.slots.iter().any(obstructs) {
+        let ignored = home.is_none() && !self.host.config().discovery.takes(&found.id);
+        if ignored || self.slots.iter().any(obstructs) {
             self.waiting.insert(pid, found);
             return;
         }
         let Some(id) = home else {
-            if self.host.config.discovery.ids.as_ref().is_none_or(|ids| ids.matches(&found.id)) {
-                found = found.under(&self.host.config.rules);
-                if self.slots.contains_key(&found.id) {
-                    found.id = format!("{}-{pid}", found.id);
-                }
-                let id = found.id.clone();
-                self.open(None, false, Some(found));
-                self.disown_shared_cgroup(&id);
-            }
-            return;
+            let taken = self.slots.contains_key(&found.id);
+            let id = if taken { format!("{}-{pid}", found.id) } else { found.id.clone() };
+            self.open(id.clone(), None, false, Some(found));
+            return self.disown_shared_cgroup(&id);
         };
         self.slots.entry(id.clone()).and_modify(|slot| slot.found = Some(found));
         self.update(&id);
@@ -287,15 +292,17 @@ impl Inventory {
             (Some(entry), Some(found)) => entry.over(found),
             (entry, found) => entry.or(found).unwrap_or_default(),
         };
-        VmSpec { id: id.into(), ..spec }.under(&self.host.config.rules)
+        // A clone that got an id of its own is still under the rules for the id that it gave.
+        let rules = &self.host.config().rules;
+        VmSpec { id: id.into(), ..spec.under(rules) }.under(rules)
     }
 
-    fn open(&mut self, entry: Option<VmSpec>, registered: bool, found: Option<VmSpec>) {
-        let Some(id) = entry.as_ref().or(found.as_ref()).map(|spec| spec.id.clone()) else {
-            return;
-        };
+    fn open(&mut self, id: String, entry: Option<VmSpec>, registered: bool, found: Option<VmSpec>) {
         let spec = self.merge(&id, entry.clone(), found.clone());
         let listed = entry.is_some() && !registered;
+        if listed && self.host.config().records() {
+            self.host.readiness.set(&format!("vm {id}"), Some("starting".into()));
+        }
         let (orders, given) = watch::channel(Orders { spec, listed, stop: None });
         let (report, status) = watch::channel(None);
         let (watching, name) = (vm::watch(self.host.clone(), given, report), id.clone());
@@ -330,19 +337,25 @@ impl Inventory {
     fn close(&mut self, id: &str) {
         let Some(slot) = self.slots.remove(id) else { return };
         slot.exit.inspect(AbortHandle::abort);
+        let exited = slot.orders.borrow().stop == Some(VM_EXITED);
         match slot.entry {
             _ if slot.registered => self.save(),
-            // The configuration outlives a VM: its next boot is a new run.
-            Some(entry) if entry.pid.is_none() => self.open(Some(entry), false, None),
+            Some(entry) if exited && entry.pid.is_some() => self.spent.push(entry),
             _ => {}
         }
+        // The configuration outlives a VM: its next boot is a new run.
+        self.open_entries();
         let still_running = slot.found.filter(|found| {
             found
                 .process()
                 .is_some_and(|pid| self.tracked.contains(&pid) && !process::is_ending(pid))
         });
+        self.place_waiting(still_running);
+    }
+
+    fn place_waiting(&mut self, another: Option<VmSpec>) {
         let waiting: Vec<VmSpec> =
-            self.waiting.drain().map(|(_, found)| found).chain(still_running).collect();
+            self.waiting.drain().map(|(_, found)| found).chain(another).collect();
         waiting.into_iter().for_each(|found| self.place(found));
     }
 
@@ -351,7 +364,7 @@ impl Inventory {
     fn close_vanished_runs(&mut self) {
         for run in self.host.aftermath.unclaimed(self.host.witnesses.taps.loaded().as_deref()) {
             let spec = VmSpec { id: run.vm, run_id: Some(run.run), ..VmSpec::default() }
-                .under(&self.host.config.rules);
+                .under(&self.host.config().rules);
             let (orders, given) =
                 watch::channel(Orders { spec, listed: false, stop: Some(vm::VANISHED) });
             let watching = vm::watch(self.host.clone(), given, watch::channel(None).0);

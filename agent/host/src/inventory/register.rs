@@ -1,10 +1,10 @@
-//! The socket through which an orchestrator registers a VM before it boots.
+//! The socket through which an orchestrator registers a VM before it boots, and `doctor` asks.
 //!
 //! A request and its reply are each one line of JSON. `docs/discovery.md` describes them.
 
 use std::{
     fs::{self, File, Permissions},
-    io::Write,
+    io::{self, Write},
     os::unix::fs::PermissionsExt,
     path::Path,
     time::Duration,
@@ -34,6 +34,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 enum Request {
     Register(Box<VmSpec>),
     Unregister(String),
+    Status {},
 }
 
 /// The registrations of the last agent.
@@ -87,7 +88,21 @@ pub(super) fn listen(state_dir: &Path, changes: Changes) -> Result<()> {
     Ok(())
 }
 
-async fn converse(stream: UnixStream, changes: Changes) -> std::io::Result<()> {
+/// The VMs of the agent that runs on this state.
+pub(crate) fn ask_status(state_dir: &Path) -> io::Result<Vec<status::Described>> {
+    #[derive(Deserialize)]
+    struct Reply {
+        vms: Vec<status::Described>,
+    }
+    let folder = File::open(state_dir)?;
+    let mut stream = std::os::unix::net::UnixStream::connect(path_of(&folder).join(SOCKET))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(b"{\"status\":{}}\n")?;
+    let mut reply = serde_json::Deserializer::from_reader(io::BufReader::new(stream));
+    Ok(Reply::deserialize(&mut reply)?.vms)
+}
+
+async fn converse(stream: UnixStream, changes: Changes) -> io::Result<()> {
     let (mut stream, mut line) = (BufReader::new(stream), Vec::new());
     while (&mut stream).take(MAX_REQUEST_BYTES).read_until(b'\n', &mut line).await? != 0 {
         let too_long = line.len() as u64 == MAX_REQUEST_BYTES;
@@ -111,6 +126,7 @@ async fn converse(stream: UnixStream, changes: Changes) -> std::io::Result<()> {
 
 async fn answer(line: &[u8], changes: &Changes) -> Result<Value> {
     let (reply, replied) = oneshot::channel();
+    let stopping = || anyhow!("the agent is stopping");
     let registers = match serde_json::from_slice(line)? {
         Request::Register(mut spec) => {
             spec.check()?;
@@ -121,8 +137,12 @@ async fn answer(line: &[u8], changes: &Changes) -> Result<Value> {
             changes.send(Change::Register(spec, reply)).map(|()| true)
         }
         Request::Unregister(id) => changes.send(Change::Unregister(id, reply)).map(|()| false),
+        Request::Status {} => {
+            let (reply, vms) = oneshot::channel();
+            changes.send(Change::Describe(reply)).map_err(|_| stopping())?;
+            return Ok(json!({"ok": true, "vms": vms.await.map_err(|_| stopping())?}));
+        }
     };
-    let stopping = || anyhow!("the agent is stopping");
     let (registers, mut witnesses) =
         (registers.map_err(|_| stopping())?, replied.await.map_err(|_| stopping())??);
     if !registers {

@@ -16,8 +16,8 @@ const CONTEXTS: [Context; 3] =
 /// An item is judged soon after it arrives, so the end of the latest gap of each kind is enough.
 #[derive(Default)]
 pub(super) struct Gaps {
-    until: [Option<Time>; 6],
-    contexts: [Option<Time>; 3],
+    pub(super) until: [Option<Time>; 6],
+    pub(super) contexts: [Option<Time>; 3],
 }
 
 fn end(now: Time, lasts: bool) -> Option<Time> {

@@ -22,6 +22,16 @@ pub(crate) struct Tuple {
 }
 
 impl Tuple {
+    /// Of a connection that the guest opened.
+    pub(crate) fn of(connection: &Connection) -> Option<Self> {
+        Some(Self {
+            remote: connection.dst_addr,
+            proto: connection.proto.parse().ok()?,
+            remote_port: connection.dst_port.unwrap_or(0),
+            guest_port: connection.src_port.unwrap_or(0),
+        })
+    }
+
     pub(crate) fn portless(self) -> Self {
         Self { guest_port: 0, ..self }
     }
@@ -171,8 +181,6 @@ pub(crate) enum Input {
     Hello {
         promises: bool,
     },
-    /// The operator expects declarations from now on.
-    Expect,
     /// A gap lasts from now on (`true`), or has lasted until now (`false`).
     Gap(Gap, bool),
     /// Likewise.

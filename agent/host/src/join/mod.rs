@@ -13,7 +13,11 @@ mod gaps;
 pub(crate) mod input;
 #[cfg(test)]
 mod model;
+pub(crate) mod pair;
 mod pending;
+pub(crate) mod recorded;
+#[cfg(test)]
+mod rig;
 mod settle;
 #[cfg(test)]
 mod tests;
@@ -37,7 +41,7 @@ pub(crate) type Judgement = crosswitness_evidence::verdict::Judgement<EventId>;
 /// A flow may overtake a hello that was sent just before it.
 const HELLO_LEAD: Duration = Duration::from_millis(100);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub(crate) window: Duration,
     /// The operator expects the guest to declare.
@@ -65,6 +69,8 @@ pub(crate) struct Join {
     /// Declared connections whose opening we could not have seen, for when they show up.
     unseen: HashMap<Tuple, Reason>,
     gaps: Gaps,
+    /// Since when the operator expects declarations, and since when the guest has promised them.
+    expected_at: Option<Time>,
     promised_at: Option<Time>,
     first_hello: Option<Time>,
     timers: BTreeMap<(Time, u64), Timer>,
@@ -75,6 +81,7 @@ pub(crate) struct Join {
 impl Join {
     pub(crate) fn new(settings: Settings) -> Self {
         Self {
+            expected_at: settings.expected.then_some(Time::ZERO),
             settings,
             flows: Pending::default(),
             declarations: Pending::default(),
@@ -88,6 +95,12 @@ impl Join {
             serial: 0,
             verdicts: Vec::new(),
         }
+    }
+
+    /// What already waits keeps its deadline. An expectation holds for what comes from now on.
+    pub(crate) fn retune(&mut self, now: Time, settings: Settings) {
+        self.expected_at = settings.expected.then(|| self.expected_at.unwrap_or(now));
+        self.settings = settings;
     }
 
     /// `now` must never go back.
@@ -107,7 +120,6 @@ impl Join {
                 self.first_hello.get_or_insert(now);
                 self.promised_at = self.promised_at.or(promises.then_some(now));
             }
-            Input::Expect => self.promised_at = self.promised_at.or(Some(now)),
             Input::Gap(gap, lasts) => self.gaps.set(now, gap, lasts),
             Input::Context(context, lasts) => self.gaps.set_context(now, context, lasts),
         }

@@ -5,7 +5,7 @@ use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::{
     input::{Opening, Tuple},
-    tests::{Vm, WINDOW, tuple},
+    rig::{Vm, WINDOW, tuple},
     *,
 };
 

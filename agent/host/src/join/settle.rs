@@ -164,7 +164,7 @@ impl Join {
         if flow.allowed {
             return;
         }
-        let expected = self.settings.expected
+        let expected = self.expected_at.is_some_and(|since| since <= at)
             || self.promised_at.is_some_and(|hello| hello <= at + HELLO_LEAD);
         let unseen = self.unseen.get(&flow.tuple).copied();
         let reason = match expected {

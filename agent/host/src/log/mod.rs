@@ -10,8 +10,6 @@ pub(crate) mod reader;
 mod recovery;
 mod retention;
 pub(crate) mod store;
-#[cfg(test)]
-mod tests;
 mod writer;
 
 use std::{
@@ -24,7 +22,7 @@ use std::{
 use anyhow::{Result, bail};
 use crosswitness_evidence::seal::{Draft, Head, Signing};
 use store::Store;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use writer::Writer;
 
 use crate::{config, http::Readiness};
@@ -34,6 +32,10 @@ const QUEUE_BYTES: usize = 2 << 20;
 
 enum Message {
     Record(Vec<Draft>, Option<OwnedSemaphorePermit>),
+    /// New settings, and the first event under them.
+    Reconfigure(Box<Signing>, config::Log, Draft),
+    /// Asks for the head, once all that came before is on disk.
+    Flush(oneshot::Sender<Head>),
     /// Holds the last event.
     Stop(Draft),
 }
@@ -53,6 +55,10 @@ impl Recorder {
         let _ = self.queue.send(Message::Record(drafts, permit));
     }
 
+    pub(crate) fn queued_bytes(&self) -> usize {
+        QUEUE_BYTES - self.room.available_permits()
+    }
+
     /// Does not wait for room, so it is only for events that are rare by nature.
     pub(crate) fn note(&self, draft: Draft) {
         let _ = self.queue.send(Message::Record(vec![draft], None));
@@ -64,6 +70,7 @@ impl Recorder {
 pub(crate) struct Durable {
     pub(crate) segment: u64,
     pub(crate) length: u64,
+    pub(crate) next_seq: u64,
     /// The final checkpoint is written.
     pub(crate) closed: bool,
 }
@@ -84,9 +91,17 @@ impl Tip {
         *self.durable.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Ends every wait, with nothing new to read.
+    pub(crate) fn wake(&self) {
+        self.moved.notify_all();
+    }
+
+    /// May return early.
     pub(crate) fn wait_past(&self, seen: Durable, limit: Duration) {
         let durable = self.durable.lock().unwrap_or_else(PoisonError::into_inner);
-        drop(self.moved.wait_timeout_while(durable, limit, |now| *now == seen));
+        if *durable == seen {
+            drop(self.moved.wait_timeout(durable, limit));
+        }
     }
 }
 
@@ -94,7 +109,7 @@ pub(crate) struct Log {
     pub(crate) store: Store,
     pub(crate) tip: Arc<Tip>,
     pub(crate) recorder: Recorder,
-    /// As the last agent left it.
+    /// As the last agent left it, or as of the last [`Self::flush`].
     pub(crate) head: Head,
     /// Whether that agent stopped without a final checkpoint.
     pub(crate) crashed: bool,
@@ -124,6 +139,18 @@ impl Log {
             .spawn(move || writer.run(first, &messages))?;
         let recorder = Recorder { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)) };
         Ok(Self { store, tip, recorder, head, crashed, writer })
+    }
+
+    pub(crate) fn reconfigure(&self, signing: Signing, settings: config::Log, first: Draft) {
+        let _ = self.recorder.queue.send(Message::Reconfigure(signing.into(), settings, first));
+    }
+
+    /// Waits until all that was recorded is on disk, and makes `head` say where that is.
+    pub(crate) async fn flush(&mut self) -> Result<()> {
+        let (reply, head) = oneshot::channel();
+        let _ = self.recorder.queue.send(Message::Flush(reply));
+        (self.head, self.crashed) = (head.await?, false);
+        Ok(())
     }
 
     /// Writes `last` and the final checkpoint.

@@ -41,12 +41,19 @@ pub(crate) struct Reader {
     open: Option<Open>,
     /// The last segment that was read to its end.
     finished: u64,
+    /// It is the agent's own, and sets aside what it finds damaged.
+    repairs: bool,
 }
 
 impl Reader {
     /// A `next_seq` of 0 is the oldest line that is kept.
     pub(crate) fn new(store: Store, next_seq: u64) -> Self {
-        Self { store, next_seq, open: None, finished: 0 }
+        Self { store, next_seq, open: None, finished: 0, repairs: true }
+    }
+
+    /// For a process other than the agent. It changes nothing.
+    pub(crate) fn onlooker(store: Store, next_seq: u64) -> Self {
+        Self { repairs: false, ..Self::new(store, next_seq) }
     }
 
     pub(crate) fn next_seq(&self) -> u64 {
@@ -115,10 +122,12 @@ impl Reader {
             && let Err(error) = io::copy(&mut self.store.open(segment)?, &mut io::sink())
         {
             tracing::error!("{} is damaged: {error}", self.store.compressed(segment).display());
-            let aside = self.store.keep_aside(segment)?;
-            self.store.remove(segment)?;
+            let aside = self.repairs.then(|| self.store.keep_aside(segment)).transpose()?;
+            if self.repairs {
+                self.store.remove(segment)?;
+            }
             let first = std::mem::replace(&mut self.next_seq, next);
-            return Ok(Some(Step::Missing { first, last: next - 1, aside: Some(aside) }));
+            return Ok(Some(Step::Missing { first, last: next - 1, aside }));
         }
         let input = BufReader::with_capacity(1 << 16, self.store.open(segment)?.take(0));
         self.open = Some(Open { segment, input, offset: 0, seeking: segment < self.next_seq });

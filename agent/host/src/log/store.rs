@@ -11,6 +11,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use crosswitness_evidence::{seal::Head, text::MAX_LINE_BYTES};
 
+use super::{Durable, reader::seq_of};
 use crate::files;
 
 const VERSION: &str = "v1";
@@ -108,6 +109,29 @@ impl Store {
         Ok(())
     }
 
+    /// How much is on disk, for a process that cannot ask the writer. It syncs what it reports.
+    pub(crate) fn durable(&self) -> io::Result<Durable> {
+        let segment = *self.segments()?.last().ok_or(io::ErrorKind::NotFound)?;
+        let file = match File::open(self.plain(segment)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Ok(Durable { segment, length: u64::MAX, ..Durable::default() });
+            }
+            file => file?,
+        };
+        let (length, lines) = files::last_lines(&file)?;
+        // A read-only file system has nothing to sync, and may say so.
+        let _ = file.sync_data();
+        let whole = lines.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| end + 1);
+        let last = lines[..whole].trim_ascii_end().rsplit(|byte| *byte == b'\n').next();
+        let next_seq = last.and_then(seq_of).map_or(segment, |seq| seq.saturating_add(1));
+        Ok(Durable {
+            segment,
+            length: length - (lines.len() - whole) as u64,
+            next_seq,
+            closed: false,
+        })
+    }
+
     pub(crate) fn metadata(&self, segment: u64) -> io::Result<fs::Metadata> {
         fs::metadata(self.plain(segment)).or_else(|_| fs::metadata(self.compressed(segment)))
     }
@@ -154,7 +178,7 @@ impl Store {
     }
 
     /// The state at the start of a recent segment, so that recovery need not read older ones.
-    pub(super) fn head(&self) -> Option<Head> {
+    pub(crate) fn head(&self) -> Option<Head> {
         serde_json::from_slice(&fs::read(self.folder.join(HEAD)).ok()?).ok()
     }
 

@@ -18,6 +18,7 @@ use crosswitness_evidence::{
     data::Data,
     event::Kind,
     seal::{Draft, Sealer},
+    text::printable_json,
 };
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -78,7 +79,8 @@ impl Writer {
         }
         let segment = segment.unwrap_or(sealer.head().next_seq);
         let file = open_segment(&store, segment).with_context(cannot_write)?;
-        let durable = Durable { segment, length: file.metadata()?.len(), closed: false };
+        let (length, next_seq) = (file.metadata()?.len(), sealer.head().next_seq);
+        let durable = Durable { segment, length, next_seq, closed: false };
         tip.set(durable);
         let mut lines = Vec::new();
         if crashed {
@@ -145,6 +147,20 @@ impl Writer {
                     self.permits.extend(permit);
                     drafts.into_iter().for_each(|draft| self.seal(draft));
                 }
+                Ok(Message::Reconfigure(signing, settings, first)) => {
+                    // A batch has one key and one mode, and the next checkpoint says which at once.
+                    self.checkpoint(Cause::Periodic);
+                    self.sealer.set_signing(*signing);
+                    (self.settings, self.next_retention) = (settings, Instant::now());
+                    self.seal(first);
+                    self.checkpoint(Cause::Periodic);
+                    break;
+                }
+                Ok(Message::Flush(reply)) => {
+                    self.commit();
+                    let _ = reply.send(self.sealer.head().clone());
+                    break;
+                }
                 Ok(Message::Stop(last)) => return Some(Some(last)),
                 Err(RecvTimeoutError::Timeout) => break,
                 Err(RecvTimeoutError::Disconnected) => return None,
@@ -155,7 +171,12 @@ impl Writer {
 
     fn seal(&mut self, draft: Draft) {
         METRICS.events.inc();
+        let start = self.lines.len();
         self.sealer.seal(draft, &mut self.lines);
+        tracing::debug!(
+            "{}",
+            printable_json(String::from_utf8_lossy(&self.lines[start..]).trim_end())
+        );
     }
 
     fn checkpoint(&mut self, cause: Cause) {
@@ -200,6 +221,7 @@ impl Writer {
                     self.store.folder().display()
                 );
                 self.readiness.set("evidence log", Some(error.to_string()));
+                METRICS.log_writable.set(0);
                 failure = Some((SystemTime::now(), error));
             }
             thread::sleep(RETRY);
@@ -208,6 +230,12 @@ impl Writer {
             tracing::info!("the evidence log is being written again");
             self.readiness.set("evidence log", None);
         }
+        METRICS.log_writable.set(1);
+        METRICS
+            .log_written
+            .set(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64);
+        METRICS.log_bytes.inc_by(self.lines.len() as u64);
+        self.durable.next_seq = self.sealer.head().next_seq;
         self.durable.length += self.lines.len() as u64;
         self.lines.clear();
         self.permits.clear();
@@ -220,7 +248,7 @@ impl Writer {
         let segment = self.sealer.head().next_seq;
         match open_segment(&self.store, segment) {
             Ok(file) => {
-                (self.file, self.durable) = (file, Durable { segment, length: 0, closed: false })
+                (self.file, self.durable) = (file, Durable { segment, length: 0, ..self.durable })
             }
             Err(error) => {
                 tracing::warn!("cannot start a new segment, so the old one grows: {error}");

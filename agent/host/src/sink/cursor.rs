@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     io,
     os::unix::fs::FileExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,15 @@ fn read(path: &Path, stream: &str) -> Option<Cursor> {
         .filter(|cursor| cursor.stream == stream)
 }
 
+fn path(state_dir: &Path, sink: &str) -> PathBuf {
+    state_dir.join(FOLDER).join(format!("{}.json", hex::encode(&Sha256::digest(sink)[..8])))
+}
+
+/// The seq that a sink delivers next, or 0 if it has had nothing.
+pub(crate) fn position(state_dir: &Path, sink: &str, stream: &str) -> u64 {
+    read(&path(state_dir, sink), stream).map_or(0, |cursor| cursor.next_seq)
+}
+
 /// One past the highest seq that any sink has delivered.
 pub(crate) fn exported(state_dir: &Path, stream: &str) -> u64 {
     let files = fs::read_dir(state_dir.join(FOLDER)).into_iter().flatten().flatten();
@@ -37,18 +46,17 @@ pub(crate) fn exported(state_dir: &Path, stream: &str) -> u64 {
         .unwrap_or(0)
 }
 
-pub(super) struct CursorFile(File);
+pub(super) struct CursorFile(File, PathBuf);
 
 impl CursorFile {
-    pub(super) fn open(state_dir: &Path, sink: &str, stream: &str) -> io::Result<(Self, Cursor)> {
+    pub(super) fn open(state_dir: &Path, sink: &str) -> io::Result<Self> {
         fs::create_dir_all(state_dir.join(FOLDER))?;
-        let path = state_dir
-            .join(FOLDER)
-            .join(format!("{}.json", hex::encode(&Sha256::digest(sink)[..8])));
-        let cursor =
-            read(&path, stream).unwrap_or(Cursor { stream: stream.into(), ..Cursor::default() });
-        let file = File::options().write(true).create(true).truncate(false).open(path)?;
-        Ok((Self(file), cursor))
+        let path = path(state_dir, sink);
+        Ok(Self(File::options().write(true).create(true).truncate(false).open(&path)?, path))
+    }
+
+    pub(super) fn load(&self, stream: &str) -> Cursor {
+        read(&self.1, stream).unwrap_or(Cursor { stream: stream.into(), ..Cursor::default() })
     }
 
     /// In place and within one sector, so that it is atomic and works on a full disk.

@@ -3,17 +3,19 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
-    os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
-use crosswitness_evidence::{envelope::Line, text::MAX_LINE_BYTES};
+use crosswitness_evidence::{envelope::Line, withheld::Withheld};
 
 use super::{Output, cursor::Cursor};
 use crate::files;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(5);
+/// How each kind of line that we write begins.
+const STARTS: [&str; 3] = [r#"{"event":{"specversion""#, r#"{"specversion""#, r#"{"withheld":{"#];
 
 pub(super) struct FileOutput {
     path: PathBuf,
@@ -44,20 +46,17 @@ struct Tail {
 }
 
 fn tail(path: &Path, stream: &str) -> io::Result<Tail> {
-    let Some(length) =
-        fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|metadata| metadata.len())
-    else {
+    if !fs::metadata(path).is_ok_and(|metadata| metadata.is_file()) {
         return Ok(Tail::default());
-    };
-    let mut bytes = vec![0; length.min(2 * MAX_LINE_BYTES as u64) as usize];
-    let start = length - bytes.len() as u64;
-    File::open(path)?.read_exact_at(&mut bytes, start)?;
+    }
+    let (length, bytes) = files::last_lines(&File::open(path)?)?;
     let mut lines = bytes.rsplit(|byte| *byte == b'\n');
     let torn = lines.next().unwrap_or_default().to_vec();
-    let position = lines.next().and_then(|line| Line::parse(line).ok()).map(|line| line.position());
-    let next_seq = position
-        .filter(|at| at.stream.as_deref() == Some(stream))
-        .and_then(|at| at.seq?.checked_add(1));
+    let last = lines.next().unwrap_or_default();
+    let position = Line::parse(last).map(|line| line.position()).unwrap_or_default();
+    let place = position.stream.map(|stream| stream.to_string()).zip(position.seq);
+    let place = place.or_else(|| Withheld::parse(last).map(|stub| (stub.stream, stub.seq)));
+    let next_seq = place.filter(|(of, _)| of == stream).and_then(|(_, seq)| seq.checked_add(1));
     Ok(Tail { next_seq, torn, length })
 }
 
@@ -84,10 +83,7 @@ impl Output for FileOutput {
         let ours = next_seq.is_some()
             || cursor.inode == file.metadata()?.ino()
             || length == torn.len() as u64;
-        if !torn.is_empty()
-            && ours
-            && (starts_like(b"{\"event\":{\"specversion\"") || starts_like(b"{\"specversion\""))
-        {
+        if !torn.is_empty() && ours && STARTS.iter().any(|start| starts_like(start.as_bytes())) {
             file.set_len(length - torn.len() as u64)?;
         } else if !torn.is_empty() {
             file.write_all(b"\n")?;

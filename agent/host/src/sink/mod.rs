@@ -2,38 +2,34 @@
 
 mod cursor;
 mod file;
+mod follower;
 
 use std::{
-    io::{self, Write},
+    collections::{BTreeMap, VecDeque},
+    io::{self, IsTerminal, Write},
     path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::{Arc, atomic::Ordering},
     thread::{self, JoinHandle},
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
-use crosswitness_evidence::{event::Kind, seal::Draft};
-pub(crate) use cursor::exported;
+use crosswitness_evidence::{event::Class, text::printable_json};
 use cursor::{Cursor, CursorFile};
+pub(crate) use cursor::{exported, position};
 use file::FileOutput;
+use follower::{Control, Follower, Order};
 
 use crate::{
     config::{self, Config},
-    log::{
-        Log, Recorder, Tip,
-        reader::{Reader, Step},
-        store::Store,
-    },
-    loss::{Loss, Stage},
+    log::Log,
+    metrics::METRICS,
     signing::{KEY_FILE, VERIFY_KEYS_FILE},
 };
 
 const STATE_FILES: [&str; 7] =
     [KEY_FILE, VERIFY_KEYS_FILE, "log", "cursors", "lock", "control.sock", "registered.json"];
-const RETRY: Duration = Duration::from_millis(500);
+const MAX_MARKS: usize = 1024;
 /// At a stop, a sink that gets nowhere for this long is left for the next start.
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -54,7 +50,12 @@ impl Output for Stdout {
     }
 
     fn deliver(&mut self, lines: &[u8], _: &mut Cursor) -> io::Result<()> {
-        io::stdout().write_all(lines)
+        match io::stdout().is_terminal() {
+            true => {
+                io::stdout().write_all(printable_json(&String::from_utf8_lossy(lines)).as_bytes())
+            }
+            false => io::stdout().write_all(lines),
+        }
     }
 
     fn close(&mut self) -> io::Result<()> {
@@ -62,131 +63,130 @@ impl Output for Stdout {
     }
 }
 
-/// Fails for a sink that could never work, before anything has been recorded.
-pub(crate) fn check(sink: &config::Sink, config: &Config, config_path: &Path) -> Result<()> {
+/// Fails for a sink that would write over one of the agent's own files. It touches nothing.
+pub(crate) fn check(sink: &config::Sink, config: &Config) -> Result<()> {
     let Some(path) = &sink.path else { return Ok(()) };
     let real = |path: &Path| path.canonicalize().unwrap_or(path.into());
     let state = STATE_FILES.map(|name| real(&config.state_dir).join(name));
-    let mut own = state
-        .into_iter()
-        .chain([config_path].into_iter().chain(config.signing.key_file.as_deref()).map(real));
+    let given = config.origins.files.iter().chain(&config.signing.key_file);
+    let mut own = state.into_iter().chain(given.map(|path| real(path)));
     ensure!(
         !own.any(|own| real(path).starts_with(own)),
         "{} is one of the agent's own files; check the sink's path",
         path.display()
     );
-    file::check(path)
-        .with_context(|| format!("cannot write to {}; check the sink's path", path.display()))
+    Ok(())
 }
 
-pub(crate) struct Sink {
-    name: String,
-    delivered: Arc<AtomicU64>,
+/// Sinks that are known to be able to start.
+pub(crate) struct Plan(BTreeMap<String, (config::Sink, Class, CursorFile)>);
+
+impl Plan {
+    /// Fails for a sink that could never work.
+    pub(crate) fn new(config: &Config) -> Result<Self> {
+        config.sinks.iter().try_for_each(|sink| check(sink, config))?;
+        let mut planned = BTreeMap::new();
+        for sink in &config.sinks {
+            let name = sink.name();
+            let Some(cap) = sink.cap(&config.export) else {
+                let origin = config.origins.of("export.remote");
+                tracing::warn!("sink {name} is off: {origin} forbids remote export");
+                continue;
+            };
+            let writable = sink.path.as_deref().map_or(Ok(()), file::check);
+            writable.with_context(|| format!("cannot write to {name}; check the sink's path"))?;
+            let saved = CursorFile::open(&config.state_dir, &name)
+                .with_context(|| format!("cannot open the cursor of sink {name}"))?;
+            planned.insert(name, (sink.clone(), cap, saved));
+        }
+        Ok(Self(planned))
+    }
+}
+
+struct Running {
+    control: Arc<Control>,
     thread: JoinHandle<()>,
+    /// Where the log ended at some times, for those that the sink has not reached.
+    marks: VecDeque<(u64, Instant)>,
 }
 
-impl Sink {
-    pub(crate) fn start(settings: &config::Sink, state_dir: &Path, log: &Log) -> Result<Self> {
-        let (name, output): (String, Box<dyn Output>) = match &settings.path {
-            Some(path) => (path.display().to_string(), Box::new(FileOutput::new(path))),
-            None => ("stdout".into(), Box::new(Stdout)),
-        };
-        let (saved, cursor) = CursorFile::open(state_dir, &name, &log.head.stream)
-            .with_context(|| format!("cannot open the cursor of sink {name}"))?;
-        let delivered = Arc::new(AtomicU64::new(0));
-        let follower = Follower {
-            name: name.clone(),
-            output,
-            cursor,
-            saved,
-            store: log.store.clone(),
-            tip: log.tip.clone(),
-            recorder: log.recorder.clone(),
-            delivered: delivered.clone(),
-            last_delivery: SystemTime::now(),
-            reported: 0,
-        };
-        let thread = thread::Builder::new().name("sink".into()).spawn(|| follower.run())?;
-        Ok(Self { name, delivered, thread })
+impl Running {
+    fn is_wanted(&self) -> bool {
+        matches!(*self.control.order(), Order::Deliver(_))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Sinks(BTreeMap<String, Running>);
+
+impl Sinks {
+    /// Starts, retires and changes the caps of sinks. One that stays is not interrupted.
+    pub(crate) fn apply(&mut self, Plan(mut planned): Plan, log: &Log) {
+        self.0.retain(|name, running| {
+            let mut order = running.control.order();
+            if *order == Order::Retired {
+                return false;
+            }
+            *order = planned.remove(name).map_or(Order::Retire, |(_, cap, _)| Order::Deliver(cap));
+            if *order == Order::Retire {
+                METRICS.forget_sink(name);
+            }
+            true
+        });
+        log.tip.wake();
+        for (name, (sink, cap, saved)) in planned {
+            let output: Box<dyn Output> = match &sink.path {
+                Some(path) => Box::new(FileOutput::new(path)),
+                None => Box::new(Stdout),
+            };
+            let follower = Follower::new(name.clone(), output, saved, cap, log);
+            let (control, errors) =
+                (follower.control.clone(), METRICS.sink_errors.with_label_values(&[&name]));
+            match thread::Builder::new().name("sink".into()).spawn(|| follower.run()) {
+                Ok(thread) => {
+                    drop(self.0.insert(name, Running { control, thread, marks: VecDeque::new() }))
+                }
+                Err(error) => {
+                    errors.inc();
+                    tracing::error!("sink {name} cannot start: {error}; reload to try again");
+                }
+            }
+        }
+    }
+
+    /// Sets the lag metrics. A sink that is stuck could not do that itself.
+    pub(crate) fn measure(&mut self, log: &Log) {
+        let end = log.tip.get().next_seq;
+        for (name, running) in self.0.iter_mut().filter(|(_, running)| running.is_wanted()) {
+            let (reached, marks) =
+                (running.control.next_seq.load(Ordering::Relaxed), &mut running.marks);
+            if marks.len() == MAX_MARKS {
+                *marks = marks.iter().copied().step_by(2).collect();
+            }
+            marks.push_back((end, Instant::now()));
+            while marks.pop_front_if(|(seq, _)| *seq <= reached).is_some() {}
+            let late = marks.front().map_or(Duration::ZERO, |(_, since)| since.elapsed());
+            METRICS.sink_lag.with_label_values(&[name]).set(late.as_secs() as i64);
+            METRICS
+                .sink_backlog
+                .with_label_values(&[name])
+                .set(end.saturating_sub(reached.max(1)) as i64);
+        }
     }
 
     /// Waits for the rest of a closed log to be delivered.
     pub(crate) fn finish(self) {
-        let mut progress = (0, Instant::now());
-        while !self.thread.is_finished() {
-            let delivered = self.delivered.load(Ordering::Relaxed);
-            if delivered != progress.0 {
-                progress = (delivered, Instant::now());
-            } else if progress.1.elapsed() > PATIENCE {
-                return tracing::warn!(
-                    "sink {} is behind; it gets the rest at the next start",
-                    self.name
-                );
-            }
-            thread::sleep(Duration::from_millis(5));
-        }
-    }
-}
-
-struct Follower {
-    name: String,
-    output: Box<dyn Output>,
-    cursor: Cursor,
-    saved: CursorFile,
-    store: Store,
-    tip: Arc<Tip>,
-    recorder: Recorder,
-    delivered: Arc<AtomicU64>,
-    last_delivery: SystemTime,
-    /// Lines up to here have been reported as missing.
-    reported: u64,
-}
-
-impl Follower {
-    fn run(mut self) {
-        let mut failed_at = None;
-        while let Err(error) = self.follow() {
-            if failed_at.replace(self.cursor.next_seq) != Some(self.cursor.next_seq) {
-                tracing::error!(
-                    "sink {}: {error}; trying again, and losing nothing meanwhile",
-                    self.name
-                );
-            }
-            thread::sleep(RETRY);
-        }
-    }
-
-    fn follow(&mut self) -> io::Result<()> {
-        self.output.open(&mut self.cursor)?;
-        let mut reader = Reader::new(self.store.clone(), self.cursor.next_seq);
-        let mut lines = Vec::new();
-        loop {
-            let durable = self.tip.get();
-            lines.clear();
-            match reader.read(durable, &mut lines)? {
-                Step::Lines => {
-                    self.output.deliver(&lines, &mut self.cursor)?;
-                    self.cursor.next_seq = reader.next_seq();
-                    self.last_delivery = SystemTime::now();
-                    self.delivered.fetch_add(1, Ordering::Relaxed);
-                    self.saved.save(&self.cursor)?;
+        for (name, running) in self.0.into_iter().filter(|(_, running)| running.is_wanted()) {
+            let mut progress = (0, Instant::now());
+            while !running.thread.is_finished() {
+                let reached = running.control.next_seq.load(Ordering::Relaxed);
+                if reached != progress.0 {
+                    progress = (reached, Instant::now());
+                } else if progress.1.elapsed() > PATIENCE {
+                    tracing::warn!("sink {name} is behind; it gets the rest at the next start");
+                    break;
                 }
-                Step::CaughtUp if durable.closed => {
-                    return self.output.close().and_then(|()| self.saved.sync());
-                }
-                Step::CaughtUp => self.tip.wait_past(durable, Duration::from_secs(60)),
-                Step::Missing { first, last, aside } if last > self.reported => {
-                    let first = first.max(std::mem::replace(&mut self.reported, last) + 1);
-                    let stage = if aside.is_some() { Stage::DAMAGE } else { Stage::SINK };
-                    let data = Loss::since(self.last_delivery, stage, last + 1 - first)
-                        .report(&format!("sink {}", self.name))
-                        .with("sink", &self.name)
-                        .with("firstSeq", first)
-                        .with("lastSeq", last)
-                        .with_some("setAside", aside.as_ref().map(|path| path.to_string_lossy()));
-                    self.recorder.note(Draft::new(Kind::Loss, data));
-                }
-                Step::Missing { .. } => {}
+                thread::sleep(Duration::from_millis(5));
             }
         }
     }

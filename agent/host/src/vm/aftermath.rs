@@ -180,15 +180,6 @@ fn recent_segments(
     (recent, segments.last().and_then(ended))
 }
 
-fn tuple(connection: &Connection) -> Option<Tuple> {
-    Some(Tuple {
-        remote: connection.dst_addr,
-        proto: connection.proto.parse().ok()?,
-        remote_port: connection.dst_port.unwrap_or(0),
-        guest_port: connection.src_port.unwrap_or(0),
-    })
-}
-
 impl Unfinished {
     fn note(&mut self, line: &Line, seq: u64, window: Duration) {
         let (Ok(data), Some(event)) = (line.data::<Members>(), EventId::parse(&line.id)) else {
@@ -216,7 +207,7 @@ impl Unfinished {
         for cited in data.declared.iter().chain(&data.witnessed) {
             self.seqs.remove(cited).map(|seq| self.unjudged.remove(&seq));
         }
-        let Some(tuple) = data.connection.as_ref().and_then(tuple).filter(|_| !crowded) else {
+        let Some(tuple) = data.connection.as_ref().and_then(Tuple::of).filter(|_| !crowded) else {
             return;
         };
         let mut wait = |tuple: Tuple, process: Option<Process>, midstream: bool| {

@@ -80,7 +80,7 @@ impl Channel {
                     )
                 }
                 (None, Some(cid), _) => {
-                    let allowed = require_host_wide(host.config.witness.host_wide)
+                    let allowed = require_host_wide(host.config().witness.host_wide)
                         .context("a cid needs an AF_VSOCK listener");
                     let registered = allowed
                         .and_then(|()| host.vsock.register(cid, self.inbox.door(), &host.recorder));

@@ -27,6 +27,10 @@ impl Clock {
         self.read - self.held
     }
 
+    pub(super) fn held(&self) -> Duration {
+        self.held
+    }
+
     pub(super) fn monotonic(&self) -> Duration {
         self.read
     }

@@ -11,7 +11,7 @@ pub(super) const CATCH_UP: Duration = Duration::from_secs(5);
 const MIN_STALL: Duration = Duration::from_secs(1);
 
 pub(super) struct Downtime {
-    window: Duration,
+    pub(super) window: Duration,
     /// After a restart: until when, on the monotonic clock, the guest may take to redial.
     redial_by: Option<Duration>,
     /// After a restart: until when, likewise, the kernel's quota may still be full from before.

@@ -88,7 +88,7 @@ impl<'a> From<&'a Frame> for Said<'a> {
 type ChannelEvent = (&'static str, Option<Cause>);
 
 pub(super) struct Guest {
-    keepalive: Duration,
+    pub(super) keepalive: Duration,
     last_frame: Time,
     silent: bool,
     silenced_once: bool,
@@ -246,12 +246,14 @@ impl Guest {
         }
         self.last_frame = journal.now();
         self.declarations += 1;
-        let data = Data::new()
-            .with("guest", Said::from(frame))
-            .with_some("connection", tuple.map(|t| t.connection()));
-        let event = journal.write(Kind::declaration(&frame.probe_source), data);
         // What a guest says of the time before it reached us is believed only just after.
         let catching_up = self.reached.is_some_and(|at| journal.now() < at + CATCH_UP);
+        let looks_back = frame.buffered == Some(true) || frame.probe_source == source::STILL_OPEN;
+        let data = Data::new()
+            .with("guest", Said::from(frame))
+            .with_some("connection", tuple.map(|t| t.connection()))
+            .with_some("catchingUp", looks_back.then_some(catching_up));
+        let event = journal.write(Kind::declaration(&frame.probe_source), data);
         match (&*frame.probe_source, *tuple) {
             (source::HELLO, _) => {
                 self.promised_heartbeats |=

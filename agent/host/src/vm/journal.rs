@@ -6,25 +6,26 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use crosswitness_common::proto::Proto;
 use crosswitness_evidence::{
     data::Data,
-    event::Kind,
+    event::{Class, Kind},
     seal::{Draft, Effect, EventId, Run},
     verdict::{Reason, Verdict},
 };
 use serde::Serialize;
 
-use super::{clock::Clock, labels::Labels};
+use super::{clock::Clock, labels::Labels, trail::Trail};
 use crate::{
     bucket::Bucket,
     join::{
-        Join, Judgement, Settings,
-        input::{Counts, Flow, FlowRef, Gap, Input, Opening, Time, Tuple, Variant},
+        Judgement, Settings,
+        input::{Gap, Input, Time, Tuple},
+        pair::Joins,
     },
     log::Recorder,
     loss::{Loss, Stage},
-    metrics::METRICS,
+    metrics::{METRICS, VmMetrics},
+    pods::Pod,
 };
 
 const LOSS_INTERVAL: Duration = Duration::from_secs(1);
@@ -50,11 +51,13 @@ pub(super) enum Share {
 pub(super) struct Journal {
     pub(super) run: Arc<Run>,
     pub(super) spec_hash: String,
-    /// Network and vsock connections have different witnesses, and so different gaps.
-    pub(super) join: Join,
-    vsock: Join,
+    pub(super) traceparent: Option<Arc<str>>,
+    pub(super) pod: Option<Arc<Pod>>,
+    /// None for a run that is only being closed, whose id may be a living VM's.
+    pub(super) metrics: Option<VmMetrics>,
+    pub(super) joins: Joins,
+    pub(super) trail: Trail,
     pub(super) labels: Labels,
-    openings: u32,
     now: Time,
     /// Quotas refill by this, since `now` stands still while we are behind.
     pub(super) monotonic: Duration,
@@ -82,10 +85,12 @@ impl Journal {
         Self {
             run: Arc::new(run),
             spec_hash,
-            join: Join::new(settings.clone()),
-            vsock: Join::new(settings.clone()),
+            traceparent: None,
+            pod: None,
+            metrics: None,
+            joins: Joins::new(settings),
+            trail: Trail::default(),
             labels: Labels::new(settings.window),
-            openings: 0,
             now: Time::ZERO,
             monotonic: Duration::ZERO,
             wall: SystemTime::now(),
@@ -144,17 +149,18 @@ impl Journal {
             Kind::Verdict => stamped(data, "joined"),
             _ => stamped(data, "witnessed"),
         }
-        .with("clockMs", self.now.as_millis() as u64);
+        .with("clockMs", self.now.as_millis() as u64)
+        .with_some("kubernetes", self.pod.as_ref());
+        // On what the usual cap lets through, so that a remote copy can be judged again too.
+        let carries_trail =
+            kind.class() <= Class::S1 && !matches!(kind, Kind::Probe(_) | Kind::AgentSilenced);
+        let data =
+            if carries_trail { self.trail.add_to(data, &self.joins, self.now) } else { data };
         self.disk[share as usize].spend(data.size() as u64 + ENVELOPE_BYTES);
-        let id = EventId::random();
-        self.drafts.push(Draft {
-            id,
-            kind,
-            time,
-            run: Some(self.run.clone()),
-            effect: Effect::None,
-            data,
-        });
+        let mut draft = Draft::at(time, kind, data);
+        (draft.run, draft.traceparent) = (Some(self.run.clone()), self.traceparent.clone());
+        let id = draft.id;
+        self.drafts.push(draft);
         id
     }
 
@@ -175,27 +181,16 @@ impl Journal {
         self.drafts.last_mut().into_iter().for_each(|draft| draft.effect = effect);
     }
 
-    /// Tells the join that it concerns, and records any verdict that follows. A gap in witnessing
-    /// is taken to be the TAPs'.
+    /// Records any verdict that follows.
     pub(super) fn tell(&mut self, input: Input) {
-        let proto = match &input {
-            Input::Opened(flow) => Some(flow.tuple.proto),
-            Input::Declared(declaration) => Some(declaration.tuple.proto),
-            Input::Expect | Input::Context(..) | Input::Gap(Gap::Channel | Gap::Overflow, _) => {
-                self.tell_vsock(input.clone());
-                None
-            }
-            _ => None,
-        };
-        if proto == Some(Proto::Vsock) {
-            return self.tell_vsock(input);
-        }
-        let verdicts = self.join.observe(self.now, input);
+        self.trail.note(&input);
+        let verdicts = self.joins.observe(self.now, input);
         self.judge(verdicts);
     }
 
     pub(super) fn tell_vsock(&mut self, input: Input) {
-        let verdicts = self.vsock.observe(self.now, input);
+        self.trail.note(&input);
+        let verdicts = self.joins.vsock.observe(self.now, input);
         self.judge(verdicts);
     }
 
@@ -205,51 +200,39 @@ impl Journal {
         self.tell_vsock(Input::Hello { promises: vsock });
     }
 
-    /// Tells of a connection that the guest opened, and of which we will learn nothing more.
     pub(super) fn tell_opening(&mut self, event: EventId, tuple: Tuple, allowed: bool) {
-        self.openings = self.openings.wrapping_add(1);
-        // From the top down, since the TAPs' flows are numbered from the bottom up.
-        let flow = FlowRef(u64::MAX - u64::from(self.openings));
-        let opening = if matches!(tuple.proto, Proto::TCP | Proto::Vsock) {
-            Opening::Syn(self.openings)
-        } else {
-            Opening::Plain
-        };
-        let variant = Variant::default();
-        let opened = Flow {
-            flow,
-            event,
-            tuple,
-            guest_addr: None,
-            path: (0, [0; 2]),
-            variant,
-            opening,
-            by_guest: true,
-            allowed,
-        };
-        self.tell(Input::Opened(opened));
-        let join = if tuple.proto == Proto::Vsock { &mut self.vsock } else { &mut self.join };
-        join.observe(self.now, Input::Closed(flow, Counts { past_syn: true, ..Counts::default() }));
+        let verdicts = self.joins.observe_opening(self.now, event, tuple, allowed);
+        self.judge(verdicts);
+    }
+
+    pub(super) fn retune(&mut self, settings: &Settings) {
+        self.joins.net.retune(self.now, settings.clone());
+        self.joins.vsock.retune(self.now, settings.clone());
+        self.labels.window = settings.window;
+        self.trail.may_have_changed = true;
+    }
+
+    pub(super) fn count_finding(&mut self, against: &str) {
+        self.findings += 1;
+        METRICS.findings.with_label_values(&[against]).inc();
+        self.metrics.iter().for_each(|metrics| metrics.findings.inc());
     }
 
     pub(super) fn next_deadline(&mut self) -> Option<Time> {
-        [self.join.next_deadline(), self.vsock.next_deadline(), self.labels.next_due()]
-            .into_iter()
-            .flatten()
-            .min()
+        self.joins.next_deadline().into_iter().chain(self.labels.next_due()).min()
     }
 
     pub(super) fn expire(&mut self) {
         let named = self.labels.expire(self.now);
         self.give(named);
-        let verdicts = [self.join.expire(self.now), self.vsock.expire(self.now)].concat();
+        let verdicts = self.joins.expire(self.now);
         self.judge(verdicts);
     }
 
     /// Judges and reports all that is left. If the VM `goes_on`, the other side may yet come.
     pub(super) fn finish(&mut self, goes_on: bool) {
-        let verdicts =
-            [self.join.finish(self.now, goes_on), self.vsock.finish(self.now, goes_on)].concat();
+        let verdicts = self.joins.finish(self.now, goes_on);
+        self.trail.may_have_changed = true;
         self.judge(verdicts);
         let named = self.labels.expire(Time::MAX);
         self.give(named);
@@ -268,7 +251,9 @@ impl Journal {
             let labels = [judgement.verdict.name(), judgement.reason.map_or("", Reason::name)];
             METRICS.verdicts.with_label_values(&labels).inc();
             *self.verdicts.entry(judgement.verdict).or_default() += 1;
-            self.findings += u64::from(judgement.is_finding());
+            if judgement.is_finding() {
+                self.count_finding("guest");
+            }
             self.write(Kind::Verdict, judgement.data());
         }
     }

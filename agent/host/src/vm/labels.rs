@@ -19,7 +19,7 @@ struct Label {
 
 /// By the event of a flow's opening.
 pub(super) struct Labels {
-    window: Duration,
+    pub(super) window: Duration,
     labels: HashMap<EventId, Label>,
     held: BTreeMap<(Time, EventId), Judgement>,
     /// Closed flows, which may still get a verdict.

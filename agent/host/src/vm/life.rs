@@ -21,7 +21,7 @@ use tokio::{
 };
 
 use super::{
-    Orders, VM_EXITED, Vm,
+    Orders, VANISHED, VM_EXITED, Vm,
     aftermath::Unfinished,
     channel::Channel,
     clock::Clock,
@@ -32,13 +32,14 @@ use super::{
 };
 use crate::{
     agent::Host,
-    config::Expectation,
+    config::{Config, Expectation, VmSpec},
     join::{
         self, Judgement,
         input::{Declaration, Gap, Input},
     },
     loss::{Loss, Stage},
-    metrics::METRICS,
+    metrics::{METRICS, VmMetrics},
+    pods::Pod,
 };
 
 const MAX_CRASHES: u32 = 3;
@@ -52,6 +53,7 @@ pub(super) struct Announcement {
     /// Where the VM is, and what runs it.
     about: Value,
     expect: Vec<Expectation>,
+    pod: Option<Arc<Pod>>,
 }
 
 impl Announcement {
@@ -60,10 +62,19 @@ impl Announcement {
     }
 }
 
+fn join_settings(config: &Config, spec: &VmSpec) -> join::Settings {
+    join::Settings {
+        window: config.join.window,
+        expected: spec.expects(Expectation::Net),
+        unobservable: spec.mmds(),
+        limit: config.limits.flows.get() as usize,
+    }
+}
+
 impl Vm {
     pub(super) fn begin(host: Rc<Host>, orders: &Orders, status: watch::Sender<Status>) -> Self {
         let (config, spec, taps) =
-            (&host.config, orders.spec.clone(), host.witnesses.taps.loaded());
+            (&*host.config(), orders.spec.clone(), host.witnesses.taps.loaded());
         let run =
             spec.run_id.clone().or_else(|| host.aftermath.resumable(&spec.id, taps.as_deref()));
         let run = Run {
@@ -71,12 +82,7 @@ impl Vm {
             run: run.unwrap_or_else(|| uuid::Uuid::new_v4().to_string()),
         };
         let (restarted, earlier) = (host.aftermath.knows(&run.vm), host.aftermath.claim(&run));
-        let settings = join::Settings {
-            window: config.join.window,
-            expected: spec.expects(Expectation::Net),
-            unobservable: spec.mmds(),
-            limit: config.limits.flows.get() as usize,
-        };
+        let settings = join_settings(config, &spec);
         let spec_hash = spec
             .spec_hash
             .clone()
@@ -85,6 +91,7 @@ impl Vm {
         let clock = Clock::new(monotonic());
         let mut journal = Journal::new(run, spec_hash, &settings, config.limits.log_per_hour);
         journal.begin_turn(&clock);
+        journal.metrics = (orders.stop != Some(VANISHED)).then(|| VmMetrics::new(&spec.id));
         let (sighting_queue, sightings) = mpsc::channel(QUEUED_SIGHTINGS);
         let mut vm = Self {
             channel: Channel::new(
@@ -113,8 +120,22 @@ impl Vm {
             next_poll: Duration::ZERO,
             reconciled: Duration::ZERO,
         };
+        vm.take_settings();
         vm.resume(earlier);
         vm
+    }
+
+    /// Takes up what a reload, the inventory or the cluster has changed.
+    pub(super) fn take_settings(&mut self) {
+        let (config, spec, journal) = (self.host.config(), &self.spec, &mut self.journal);
+        journal.retune(&join_settings(&config, spec));
+        journal.traceparent = spec.traceparent.as_ref().map(|context| context.0.clone());
+        // A pod may be deleted before its VM's last events are written.
+        journal.pod =
+            spec.pod_uid.as_ref().and_then(|uid| self.host.pods.get(uid).or(journal.pod.take()));
+        self.downtime.window = config.join.window;
+        self.channel.guest.keepalive = config.channel.keepalive;
+        self.probes.due = self.probes.due.min(self.clock.monotonic() + config.probes.interval);
     }
 
     /// Goes on where the last agent stopped: with what waited for a verdict, and with what the
@@ -197,7 +218,7 @@ impl Vm {
             "flavor": found.and_then(|found| found.flavor),
             "netns": text(spec.netns.as_ref()),
             "pid": spec.process(),
-            "podUid": found.and_then(|found| found.pod_uid.as_ref()),
+            "podUid": spec.pod_uid,
             "taps": spec.taps,
             "vmm": found.map(|found| found.vmm),
             "vsockUds": text(spec.hybrid().as_ref().map(|(socket, _)| &socket.path)),
@@ -206,7 +227,12 @@ impl Vm {
             .as_object_mut()
             .into_iter()
             .for_each(|about| about.retain(|_, value| !value.is_null()));
-        Announcement { witnesses, about, expect: spec.expect.clone().unwrap_or_default() }
+        Announcement {
+            witnesses,
+            about,
+            expect: spec.expect.clone().unwrap_or_default(),
+            pod: self.journal.pod.clone(),
+        }
     }
 
     /// Records a change of state. With nothing to announce, the VM is detached.
@@ -222,8 +248,12 @@ impl Vm {
             Some(obstacles) => tracing::warn!("vm {id}: {obstacles}"),
             None => tracing::info!("vm {id}: {state}"),
         }
-        if self.listed {
-            self.host.readiness.set(&format!("vm {id}"), obstacles);
+        self.journal
+            .metrics
+            .iter()
+            .for_each(|metrics| metrics.degraded.set(obstacles.is_some().into()));
+        if self.listed && now.is_none() {
+            self.host.readiness.set(&format!("vm {id}"), None);
         }
         let unobserved = self.unobserved.take().map(|from| {
             let (to, millis) =

@@ -16,7 +16,10 @@ use super::{
 use crate::{
     agent::Host,
     config::VmSpec,
-    join::input::{Gap, Input},
+    join::{
+        input::{Gap, Input},
+        recorded::{self, Recount},
+    },
     witness::{
         netns::{self, Device, Namespace},
         tap::{self, Attachment, Left, RecordQueue},
@@ -159,7 +162,7 @@ impl Links {
             .await?
             .with_context(|| format!("no {name} in {place}; check taps"))?;
         ensure!(device.is_ethernet, "{name} in {place} is not an Ethernet device, as a TAP is");
-        let flows = u64::from(self.host.config.limits.flows.get());
+        let flows = u64::from(self.host.config().limits.flows.get());
         let attached = self
             .host
             .witnesses
@@ -170,7 +173,7 @@ impl Links {
         let attachment = attached.with_context(|| format!("cannot attach to {name} in {place}"))?;
         let audited = monotonic();
         let device = namespace.device_at(device.index).await.ok().flatten().unwrap_or(device);
-        if device.guest_packets() != 0 {
+        if device.packets()[0] != 0 {
             journal.tell(Input::Gap(Gap::Predates, false));
         }
         self.links.insert(
@@ -194,7 +197,7 @@ impl Links {
             let netns = if left.attached { owner.netns } else { 0 };
             let adopted = taps.adopt(
                 left,
-                self.host.config.limits.flows.get().into(),
+                self.host.config().limits.flows.get().into(),
                 self.queue.clone(),
                 &mut changes,
             );
@@ -202,7 +205,15 @@ impl Links {
                 self.traffic.adopt(change, &owner.tap, earlier, clock, journal);
             }
             // There is no earlier count for the first audit to go by.
-            let device = Device { index: owner.index, rx_packets: u64::MAX, ..Device::default() };
+            let [rx_packets, tx_packets, rx_bytes, tx_bytes] = [u64::MAX; 4];
+            let device = Device {
+                index: owner.index,
+                rx_packets,
+                tx_packets,
+                rx_bytes,
+                tx_bytes,
+                ..Device::default()
+            };
             let link = adopted.map(|attachment| Link {
                 attachment,
                 netns,
@@ -244,12 +255,17 @@ impl Links {
 
     /// Gives the join the present counts of the flows that it is about to judge.
     pub(super) fn recount(&self, now: Duration, clock: &Clock, journal: &mut Journal) {
-        for flow in journal.join.wanted(now) {
-            let Some(id) = self.traffic.id_of(flow) else { continue };
+        for flow in journal.joins.net.wanted(now) {
+            let Some((id, opening)) = self.traffic.id_of(flow) else { continue };
             let link =
                 self.links.values().flatten().find(|link| link.attachment.link == id.key.link);
             if let Some(entry) = link.and_then(|link| link.attachment.flows.recount(id)) {
-                journal.tell(Input::Counted(flow, traffic::counts(&entry, clock)));
+                let counts = traffic::counts(&entry, clock);
+                if let Some(opening) = opening {
+                    let (clock_ms, tally) = (recorded::millis(now), (&counts).into());
+                    journal.trail.note_recount(Recount { clock_ms, opening, tally });
+                }
+                journal.tell(Input::Counted(flow, counts));
             }
         }
     }
@@ -338,8 +354,17 @@ impl Link {
     /// Holds our own count against the device's. A program ahead of ours can take packets away.
     fn audit(&mut self, device: Device, asked: Duration, journal: &mut Journal) -> Result<()> {
         let last_sent = self.attachment.flows.last_sent()?;
-        let packets = device.guest_packets().saturating_sub(self.device.guest_packets());
-        let bytes = device.guest_bytes().saturating_sub(self.device.guest_bytes());
+        let more = |count: fn(&Device) -> [u64; 2]| {
+            [0, 1].map(|way| count(&device)[way].saturating_sub(count(&self.device)[way]))
+        };
+        let (packets, bytes) = (more(Device::packets), more(Device::bytes));
+        for (metrics, way) in
+            journal.metrics.iter().flat_map(|metrics| [(metrics, 0), (metrics, 1)])
+        {
+            metrics.packets[way].inc_by(packets[way]);
+            metrics.bytes[way].inc_by(bytes[way]);
+        }
+        let ([packets, _], [bytes, _]) = (packets, bytes);
         if packets != 0 && bytes > packets * LONGEST_RUNT {
             self.bypassed = last_sent + AUDIT_MARGIN < self.audited;
             if self.bypassed {

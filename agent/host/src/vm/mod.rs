@@ -11,9 +11,10 @@ mod labels;
 mod life;
 mod links;
 mod probes;
-mod processes;
+pub(crate) mod processes;
 pub(crate) mod status;
 mod traffic;
+mod trail;
 mod vmm;
 mod vsock;
 
@@ -22,13 +23,12 @@ use std::{rc::Rc, time::Duration};
 use channel::Channel;
 use clock::Clock;
 use crosswitness_common::vmm::action;
-use crosswitness_evidence::seal::AGENT_STOPPED;
 use crosswitness_kernel::monotonic;
 use downtime::Downtime;
 use journal::Journal;
 use links::Links;
 use probes::Probes;
-use status::Status;
+use status::{Status, Witness};
 use tokio::{
     sync::{mpsc, watch},
     task, time,
@@ -38,14 +38,17 @@ use vsock::Vsock;
 
 use crate::{
     agent::Host,
-    config::{Expectation, VmSpec},
+    config::VmSpec,
     inventory::process::is_ending,
-    join::input::Input,
+    metrics::METRICS,
     witness::subjects::{Sighting, SightingQueue},
 };
 
 pub(crate) const VM_EXITED: &str = "vm_exited";
 pub(crate) const UNREGISTERED: &str = "unregistered";
+/// A reload took its entry away, or made it another VM's.
+pub(crate) const RECONFIGURED: &str = "reconfigured";
+pub(crate) const RECORDING_OFF: &str = "recording_off";
 /// No VM of this agent went on with a run of the last one.
 pub(crate) const VANISHED: &str = "not_resumed";
 
@@ -96,6 +99,10 @@ pub(crate) async fn watch(
     status: watch::Sender<Status>,
 ) {
     let first = orders.borrow_and_update().clone();
+    if !host.config().records() && first.stop.is_none() {
+        status.send_replace(Some(vec![Witness::absent("all", "recording is off")]));
+        return drop(orders.wait_for(|orders| orders.stop.is_some()).await);
+    }
     let mut vm = Vm::begin(host, &first, status);
     if first.stop != Some(VANISHED) {
         vm.reconcile(true).await;
@@ -107,7 +114,7 @@ pub(crate) async fn watch(
         vm.turn(&mut orders).await;
     };
     // A VM that has exited has said all, and its successor may be waiting for its TAP.
-    if matches!(reason, AGENT_STOPPED | UNREGISTERED) {
+    if !matches!(reason, VM_EXITED | VANISHED) {
         vm.settle(&mut orders).await;
     }
     vm.end(reason).await;
@@ -117,7 +124,7 @@ impl Vm {
     /// Gives what was seen before a stop its whole window, so that stopping changes no verdict.
     async fn settle(&mut self, orders: &mut watch::Receiver<Orders>) {
         let settled =
-            self.clock.now() + (2 * self.host.config.join.window).min(MAX_SETTLE) + BUSY_TURN;
+            self.clock.now() + (2 * self.host.config().join.window).min(MAX_SETTLE) + BUSY_TURN;
         let deadline = monotonic() + 2 * MAX_SETTLE;
         self.host.witnesses.taps.loaded().inspect(|taps| taps.dispatch());
         task::yield_now().await;
@@ -147,7 +154,7 @@ impl Vm {
             Ok(()) = orders.changed() => {
                 let orders = orders.borrow_and_update();
                 reconcile = orders.stop.is_none();
-                self.spec = orders.spec.clone();
+                (self.spec, self.listed) = (orders.spec.clone(), orders.listed);
             }
             () = changed.notified() => reconcile = true,
             heard = self.channel.inbox.queue.recv(), if may_read => message = heard,
@@ -155,7 +162,11 @@ impl Vm {
             seen = self.sightings.recv() => sighting = seen,
             () = time::sleep(sleep) => {}
         }
+        let held = self.clock.held();
         let late = self.clock.advance(monotonic(), sleep, behind);
+        if self.clock.held() != held {
+            METRICS.behind.inc_by((self.clock.held() - held).as_secs_f64());
+        }
         self.journal.begin_turn(&self.clock);
         self.downtime.note_lateness(late, &self.clock, &self.spec.id);
         self.links.behind = self.downtime.is_behind(&self.clock);
@@ -180,7 +191,7 @@ impl Vm {
                     self.vsock.hybrid(&record, &self.spec, &mut self.journal);
                 }
                 Sighting::Vmm(record) => {
-                    vmm::record(&record, &self.host.config.vmm, &self.spec, &mut self.journal)
+                    vmm::record(&record, &self.host.config().vmm, &self.spec, &mut self.journal)
                 }
             }
         }
@@ -224,7 +235,7 @@ impl Vm {
             self.vsock.poll(&mut self.journal);
         }
         if monotonic >= self.probes.due {
-            self.probes.due = monotonic + self.host.config.probes.interval;
+            self.probes.due = monotonic + self.host.config().probes.interval;
             self.probes.sample(&self.host, &self.spec, self.vmm.folder(), &mut self.journal).await;
         }
         self.channel.report(self.links.behind, false, &mut self.journal);
@@ -234,17 +245,19 @@ impl Vm {
         self.journal.report_losses(false);
     }
 
+    /// An exiting VMM loses its devices one by one, which is no degradation.
+    fn is_exiting(&self) -> bool {
+        self.announced.is_some()
+            && self.spec.found.as_ref().is_some_and(|found| is_ending(found.pid))
+    }
+
     async fn reconcile(&mut self, changed: bool) {
         self.reconciled = self.clock.monotonic();
-        // An exiting VMM loses its devices one by one, which is no degradation.
-        let is_over = |spec: &VmSpec| spec.found.as_ref().is_some_and(|found| is_ending(found.pid));
-        if changed && self.announced.is_some() && is_over(&self.spec) {
+        if changed && self.is_exiting() {
             return;
         }
+        self.take_settings();
         let (host, spec, journal) = (&*self.host, &self.spec, &mut self.journal);
-        if spec.expects(Expectation::Net) {
-            journal.tell(Input::Expect);
-        }
         // The channel first, so that no flow is witnessed while its declaration has nowhere to go.
         self.channel.reconcile(host, spec);
         self.downtime.update(&self.clock, &mut self.channel, journal);
@@ -252,11 +265,14 @@ impl Vm {
         self.vsock.reconcile(host, spec, self.channel.inbox.peer(), &self.sighting_queue, journal);
         self.vmm.reconcile(host, spec, &self.sighting_queue, journal);
         let announcement = self.announcement();
-        if self.announced.as_ref() != Some(&announcement)
-            && !(self.announced.is_some() && is_over(&self.spec))
-        {
+        if self.announced.as_ref() != Some(&announcement) && !self.is_exiting() {
             self.announce(Some(announcement), None);
             self.journal.record(&self.host.recorder).await;
+        }
+        if self.listed {
+            let obstacles =
+                self.announced.as_ref().and_then(|now| status::obstacles(&now.witnesses));
+            self.host.readiness.set(&format!("vm {}", self.spec.id), obstacles);
         }
         self.status
             .send_replace(self.announced.as_ref().map(|announced| announced.witnesses.clone()));

@@ -50,9 +50,7 @@ impl Probes {
                 );
             }
         }
-        for reading in readings.into_iter().chain(self.firecracker(spec)) {
-            journal.write_if_room(Kind::Probe(reading.probe), reading.data(), Stage::PROBES);
-        }
+        self.write(readings, spec, journal);
     }
 
     /// What outlives a VMM: its cgroup for a moment, and the metrics that it wrote last.
@@ -63,7 +61,12 @@ impl Probes {
         journal: &mut Journal,
     ) {
         let cgroup = cgroup.filter(|folder| folder.is_dir()).map(|folder| probe::cgroup(folder));
-        for reading in cgroup.into_iter().chain(self.firecracker(spec)) {
+        self.write(Vec::from_iter(cgroup), spec, journal);
+    }
+
+    /// Adds Firecracker's metrics, which are read last.
+    fn write(&mut self, readings: Vec<probe::Reading>, spec: &VmSpec, journal: &mut Journal) {
+        for reading in readings.into_iter().chain(self.firecracker(spec)) {
             journal.write_if_room(Kind::Probe(reading.probe), reading.data(), Stage::PROBES);
         }
     }

@@ -20,7 +20,7 @@ struct Known {
 }
 
 #[derive(Default)]
-pub(super) struct Processes {
+pub(crate) struct Processes {
     by_pid: HashMap<u32, Known>,
     /// The living and the exited, each in order of declaration.
     order: [BTreeMap<u64, u32>; 2],
@@ -32,7 +32,7 @@ fn cut(text: &str, limit: usize) -> String {
 }
 
 impl Processes {
-    pub(super) fn spawn(&mut self, pid: u32, comm: &str, parent: Option<u32>, exe: Option<&str>) {
+    pub(crate) fn spawn(&mut self, pid: u32, comm: &str, parent: Option<u32>, exe: Option<&str>) {
         self.serial += 1;
         // A second declaration of a living process is an exec: its children are still its own.
         let spawned = self.forget(pid).filter(|old| old.exited.is_none() && old.parent == parent);
@@ -46,7 +46,7 @@ impl Processes {
         self.trim(0, MAX_PROCESSES);
     }
 
-    pub(super) fn exit(&mut self, pid: u32) {
+    pub(crate) fn exit(&mut self, pid: u32) {
         let Some(known) = self.by_pid.get_mut(&pid).filter(|known| known.exited.is_none()) else {
             return;
         };
@@ -57,7 +57,7 @@ impl Processes {
         self.trim(1, MAX_EXITED);
     }
 
-    pub(super) fn describe(&self, pid: u32, comm: &str) -> Process {
+    pub(crate) fn describe(&self, pid: u32, comm: &str) -> Process {
         let known = self.by_pid.get(&pid);
         let mut ancestry = Vec::new();
         let mut child = known;

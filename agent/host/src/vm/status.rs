@@ -1,6 +1,6 @@
 //! Which of a VM's witnesses are live, and why any is not.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub(crate) struct Witness {
@@ -45,6 +45,24 @@ impl Witness {
             target: None,
             witness,
         }
+    }
+}
+
+/// A VM as the control socket describes it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Described {
+    pub(crate) id: String,
+    /// Why it is degraded.
+    pub(crate) obstacles: Option<String>,
+    pub(crate) witnesses: Vec<serde_json::Value>,
+}
+
+impl Described {
+    pub(crate) fn new(id: &str, status: &Status) -> Self {
+        let witnesses =
+            status.iter().flatten().filter_map(|witness| serde_json::to_value(witness).ok());
+        let obstacles = status.as_deref().map_or(Some("still starting".into()), obstacles);
+        Self { id: id.into(), obstacles, witnesses: witnesses.collect() }
     }
 }
 

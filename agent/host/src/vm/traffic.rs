@@ -1,6 +1,11 @@
 //! What one VM's devices carried: turns the kernel's flows into events and input for the join.
 
-use std::{collections::HashMap, net::IpAddr, time::Duration};
+use std::{
+    collections::HashMap,
+    hash::{BuildHasher, RandomState},
+    net::IpAddr,
+    time::Duration,
+};
 
 use crosswitness_common::{
     flow::{FlowEntry, FlowKey, ICMP, ICMPV6, PayloadHeader, loss, opening, shape},
@@ -25,6 +30,7 @@ use crate::{
     join::input::{
         Bounds, Counts, Flow, FlowRef, Gap, Input, Opening, Shape, Tuple, Variant, Volume,
     },
+    join::recorded::Tally,
     loss::Stage,
     names::{Found, Names},
 };
@@ -55,17 +61,19 @@ pub(super) struct Traffic {
     ids: HashMap<FlowRef, FlowId>,
     names: Names,
     dns_events: Bucket,
+    tags: RandomState,
     pub(super) totals: Totals,
 }
 
 impl Default for Traffic {
     fn default() -> Self {
-        let (open, ids, names, totals) = Default::default();
+        let (open, ids, names, tags, totals) = Default::default();
         Self {
             open,
             ids,
             names,
             dns_events: Bucket::new(DNS_BURST, Duration::from_secs(5)),
+            tags,
             totals,
         }
     }
@@ -165,8 +173,10 @@ fn share(entry: &FlowEntry) -> Share {
 }
 
 impl Traffic {
-    pub(super) fn id_of(&self, flow: FlowRef) -> Option<&FlowId> {
-        self.ids.get(&flow)
+    /// With the event of its opening.
+    pub(super) fn id_of(&self, flow: FlowRef) -> Option<(&FlowId, Option<EventId>)> {
+        let id = self.ids.get(&flow)?;
+        Some((id, self.open.get(id)?.event))
     }
 
     /// `behind` says that the agent has lately not kept up, so a full quota may be its own fault.
@@ -228,7 +238,15 @@ impl Traffic {
             .map(String::from);
         let names = dns.clone().map(|dns| verdict::Names { dns: Some(dns), sni: None });
         let event = write(&id, entry, journal, || {
-            describe(&id, entry, tap).with("state", "opened").with_some("names", names)
+            // Only equality matters, and a live connection's sequence number is better not told.
+            let tag =
+                |kind: u8| (entry.opening == kind).then(|| self.tags.hash_one(entry.token) as u32);
+            describe(&id, entry, tap)
+                .with("state", "opened")
+                .with_some("names", names)
+                .with_some("synTag", tag(opening::SYN))
+                .with_some("fragmentTag", tag(opening::FRAGMENT))
+                .with_some("oneWay", variant(&id.key).one_way_in.then_some(true))
         });
         if let Some(event) = event {
             let now = journal.now();
@@ -245,6 +263,7 @@ impl Traffic {
         journal: &mut Journal,
     ) {
         self.totals.flows += 1;
+        journal.metrics.iter().for_each(|metrics| metrics.flows.inc());
         let flow = FlowRef(self.totals.flows);
         self.open.insert(id, Open { flow, event, first_seq: first_seq(entry) });
         self.ids.insert(flow, id);
@@ -335,8 +354,10 @@ impl Traffic {
             Closing::Replaced => "replaced",
             Closing::Detached => "detached",
         };
+        let counts = counts(entry, clock);
         write(&id, entry, journal, || {
             describe(&id, entry, tap)
+                .with("tally", Tally::from(&counts))
                 .with("state", "closed")
                 .with("reason", reason)
                 .with_some("opening", opening)
@@ -349,7 +370,7 @@ impl Traffic {
                 .with("rxBytes", received.bytes)
                 .with("rxPayloadBytes", received.payload)
         });
-        journal.tell(Input::Closed(flow, counts(entry, clock)));
+        journal.tell(Input::Closed(flow, counts));
     }
 }
 

@@ -124,10 +124,8 @@ pub(super) fn record(
         action::OOM_KILL => ("oom_kill", false, data),
         _ => ("exit", false, data),
     };
-    if journal
-        .write_if_room(Kind::Vmm, data.with("action", name).with("finding", finding), Stage::VMM)
-        .is_some()
-    {
-        journal.findings += u64::from(finding);
+    let data = data.with("action", name).with("finding", finding);
+    if journal.write_if_room(Kind::Vmm, data, Stage::VMM).is_some() && finding {
+        journal.count_finding("vmm");
     }
 }

@@ -33,11 +33,17 @@ pub(crate) struct CgroupWatch {
 }
 
 impl CgroupWitness {
-    pub(super) fn load(host_wide: bool) -> Result<Rc<Self>> {
+    /// Attaches nothing.
+    pub(crate) fn load_programs() -> Result<Ebpf> {
         let mut object = loader().load(objects::VMM)?;
         for name in SOCKET_HOOKS {
             program::<CgroupSockAddr>(&mut object, name)?.load()?;
         }
+        Ok(object)
+    }
+
+    pub(super) fn load(host_wide: bool) -> Result<Rc<Self>> {
+        let mut object = Self::load_programs()?;
         let processes =
             super::require_host_wide(host_wide).and_then(|()| trace_processes(&mut object));
         let subjects = Subjects::take(&mut object)?;

@@ -72,12 +72,21 @@ impl Device {
         device
     }
 
-    pub(crate) fn guest_bytes(&self) -> u64 {
-        if self.is_macvtap { self.tx_bytes } else { self.rx_bytes }
+    /// Those that the guest sent, and those that it received.
+    pub(crate) fn bytes(&self) -> [u64; 2] {
+        if self.is_macvtap {
+            [self.tx_bytes, self.rx_bytes]
+        } else {
+            [self.rx_bytes, self.tx_bytes]
+        }
     }
 
-    pub(crate) fn guest_packets(&self) -> u64 {
-        if self.is_macvtap { self.tx_packets } else { self.rx_packets }
+    pub(crate) fn packets(&self) -> [u64; 2] {
+        if self.is_macvtap {
+            [self.tx_packets, self.rx_packets]
+        } else {
+            [self.rx_packets, self.tx_packets]
+        }
     }
 }
 

@@ -47,6 +47,12 @@ fn is_bpf(path: &Path) -> bool {
     rustix::fs::statfs(path).is_ok_and(|found| found.f_type == libc::BPF_FS_MAGIC)
 }
 
+pub(crate) fn check_folder(root: &Path) -> Result<()> {
+    let usable = is_bpf(root) || root.parent().is_some_and(is_bpf);
+    ensure!(usable, "{} is not in a BPF file system", root.display());
+    Ok(())
+}
+
 fn subfolders(folder: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     entries
@@ -103,7 +109,7 @@ impl Pins {
             mount("bpf", parent, "bpf", MountFlags::empty(), c"mode=700")
                 .context("cannot mount a BPF file system")?;
         }
-        ensure!(is_bpf(root) || is_bpf(parent), "{} is not in a BPF file system", root.display());
+        check_folder(root)?;
         let folder = root.join(VERSION).join(stream);
         fs::create_dir_all(&folder)?;
         let lock = File::open(&folder)?;
@@ -150,7 +156,8 @@ impl Pins {
     }
 
     /// Maps that no link needs would only hold memory.
-    pub(super) fn remove_if_unused(&self) {
+    pub(super) fn remove(&self, links_too: bool) {
+        subfolders(&self.folder).iter().filter(|_| links_too).for_each(|link| remove_link(link));
         if self.lasting && subfolders(&self.folder).is_empty() {
             let _ = fs::remove_dir_all(&self.folder);
         }

@@ -268,8 +268,8 @@ impl TapWitness {
     }
 
     /// For when the agent stops.
-    pub(crate) fn remove_unused_pins(&self) {
-        self.pins.remove_if_unused();
+    pub(crate) fn remove_pins(&self, even_if_used: bool) {
+        self.pins.remove(even_if_used);
     }
 
     /// Ids are not used again, so that a late record cannot be credited to another VM.
@@ -295,6 +295,18 @@ impl TapWitness {
 pub(crate) async fn segments(namespace: &Namespace, device: &Device) -> u32 {
     let name = device.name.clone();
     namespace.enter(move || Ok(offloads::segmented_in_software(&name)?)).await.unwrap_or(0)
+}
+
+/// Whether the kernel takes the programs. Nothing is attached or pinned.
+pub(crate) fn try_loading() -> Result<()> {
+    let mut loader = crosswitness_kernel::loader();
+    Sizes { links: 1, flows: 1, ring_bytes: 1 << 16 }.apply(&mut loader);
+    hand_over_to(&mut loader.load(objects::LINK)?, &mut loader.load(objects::LINK_ENTRY)?)
+}
+
+/// It only asks.
+pub(crate) fn has_tcx() -> bool {
+    SchedClassifier::query_tcx("lo", TcAttachType::Ingress).is_ok()
 }
 
 /// Loads the shared programs, and puts them where entry programs find them.

@@ -26,14 +26,19 @@ pub(crate) struct HybridWitness {
 }
 
 impl HybridWitness {
+    /// Attaches nothing.
+    pub(crate) fn load_program() -> Result<Ebpf> {
+        let mut object = loader().load(objects::HYBRID_VSOCK)?;
+        let btf = Btf::from_sys_fs().context("the kernel has no BTF")?;
+        let loaded = program::<FExit>(&mut object, CONNECT)?.load(CONNECT, &btf);
+        loaded.with_context(|| format!("cannot trace {CONNECT}")).map(|()| object)
+    }
+
     pub(super) fn load(host_wide: bool) -> Result<Rc<Self>> {
         super::require_host_wide(host_wide)?;
-        let mut object = loader().load(objects::HYBRID_VSOCK)?;
-        let hook: &mut FExit = program(&mut object, CONNECT)?;
-        let btf = Btf::from_sys_fs().context("the kernel has no BTF")?;
-        hook.load(CONNECT, &btf)
-            .and_then(|()| hook.attach())
-            .with_context(|| format!("cannot trace {CONNECT}"))?;
+        let mut object = Self::load_program()?;
+        let attached = program::<FExit>(&mut object, CONNECT)?.attach();
+        attached.with_context(|| format!("cannot trace {CONNECT}"))?;
         Ok(Rc::new(Self { subjects: Subjects::take(&mut object)?, _programs: object }))
     }
 

@@ -1,0 +1,92 @@
+//! SIGHUP. All that can fail is done first, so the new settings hold entirely or not at all.
+
+use std::{collections::BTreeMap, rc::Rc};
+
+use anyhow::{Result, bail};
+use crosswitness_evidence::seal::Signing;
+use serde_json::Value;
+use tokio::task;
+
+use super::{Agent, events};
+use crate::{
+    config::{Config, Sources},
+    metrics::METRICS,
+    signing,
+    sink::Plan,
+    witness,
+};
+
+/// These belong to the process.
+const FIXED: [&str; 3] = ["state_dir", "http.listen", "log_format"];
+/// Keys that start like this are built into what is attached.
+const ATTACHED: [&str; 4] = ["limits.", "witness.", "discovery.enabled", "kubernetes."];
+
+pub(super) enum Applied {
+    Nothing,
+    Live,
+    ByReattaching,
+}
+
+struct Prepared {
+    config: Config,
+    signing: Signing,
+    plan: Plan,
+    changed: Vec<String>,
+}
+
+fn prepare(sources: &Sources, running: &BTreeMap<String, Value>) -> Result<Prepared> {
+    let config = sources.load()?;
+    let differs =
+        config.settings().into_iter().filter(|(key, value)| running.get(key) != Some(value));
+    let changed: Vec<String> = differs.map(|(key, _)| key).collect();
+    if let Some(key) = changed.iter().find(|key| FIXED.contains(&key.as_str())) {
+        bail!("{key} changes only with a restart");
+    }
+    if config.needs_taps() {
+        witness::check_privileges()?;
+    }
+    Ok(Prepared { plan: Plan::new(&config)?, signing: signing::choose(&config)?, config, changed })
+}
+
+impl Agent {
+    pub(super) async fn reload(&mut self) -> Applied {
+        // Off the thread that serves the VMs, since a disk may be slow.
+        let (sources, running) = (self.sources.clone(), self.config.settings());
+        let prepared = task::spawn_blocking(move || prepare(&sources, &running)).await;
+        let prepared = prepared.unwrap_or_else(|panic| Err(panic.into()));
+        METRICS.reloaded.set(prepared.is_ok().into());
+        METRICS
+            .reloads
+            .with_label_values(&[if prepared.is_ok() { "success" } else { "failure" }])
+            .inc();
+        match prepared {
+            Ok(prepared) => self.apply(prepared),
+            Err(error) => {
+                tracing::error!("the running settings stay: {error:#}");
+                self.log.recorder.note(events::reload_refused(&error));
+                Applied::Nothing
+            }
+        }
+    }
+
+    fn apply(&mut self, Prepared { config, signing, plan, mut changed }: Prepared) -> Applied {
+        if std::mem::replace(&mut self.key, events::Key::of(&signing)) != self.key {
+            changed.push("signing key".into());
+        }
+        self.sinks.apply(plan, &self.log);
+        // logrotate's scripts send the signal too.
+        if changed.is_empty() {
+            tracing::info!("reloaded; nothing has changed");
+            return Applied::Nothing;
+        }
+        tracing::info!("reloaded; changed: {}", changed.join(", "));
+        self.logging.follow(config.recording);
+        METRICS.set_recording(config.recording);
+        let event = events::reloaded(&config, &signing, &changed);
+        self.log.reconfigure(signing, config.log, event);
+        let is_attached = |key: &String| ATTACHED.iter().any(|start| key.starts_with(start));
+        let reattach = config.records() != self.config.records() || changed.iter().any(is_attached);
+        self.config = Rc::new(config);
+        if reattach { Applied::ByReattaching } else { Applied::Live }
+    }
+}

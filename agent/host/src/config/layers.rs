@@ -1,0 +1,354 @@
+//! Where settings come from. From the weakest up: defaults, the environment, the configuration
+//! file, flags, and the organisation's policy.
+//!
+//! Each layer is read by itself first, so that an error names its own line and a relative path
+//! starts at its own folder.
+
+use std::{
+    collections::BTreeMap,
+    env,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::{Map, Value};
+
+use super::{Config, Recording, Sink};
+use crate::files;
+
+const USUAL_CONFIG: &str = "/etc/crosswitness/agent.toml";
+/// No flag or variable moves it, or it would bind nobody.
+const SYSTEM_POLICY: &str = "/etc/crosswitness/policy.toml";
+const PREFIX: &str = "CROSSWITNESS_";
+/// Lists of tables. Layers add to them, and two that agree in this member are the same item.
+const LISTS: [(&str, Option<&str>); 3] =
+    [("rule", None), ("sink", Some("path")), ("vm", Some("id"))];
+
+#[derive(Clone, Default, clap::Args)]
+pub(crate) struct ConfigFile {
+    /// The TOML configuration [default: $CROSSWITNESS_CONFIG, else /etc/crosswitness/agent.toml]
+    #[arg(long, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+}
+
+impl ConfigFile {
+    pub(crate) fn require(&self) -> Result<PathBuf> {
+        self.path().with_context(|| {
+            format!("give --config FILE, or make {USUAL_CONFIG}; an empty file is valid")
+        })
+    }
+
+    fn path(&self) -> Option<PathBuf> {
+        let usual = || Some(PathBuf::from(USUAL_CONFIG)).filter(|path| path.exists());
+        self.config.clone().or_else(|| variable("CONFIG").map(PathBuf::from)).or_else(usual)
+    }
+
+    pub(crate) fn load(&self) -> Result<Config> {
+        Sources { file: self.clone(), ..Sources::default() }.load()
+    }
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub(crate) struct Sources {
+    #[command(flatten)]
+    pub(crate) file: ConfigFile,
+    /// A policy file, over all else but /etc/crosswitness/policy.toml [default: $CROSSWITNESS_POLICY]
+    #[arg(long, value_name = "FILE")]
+    policy: Option<PathBuf>,
+    /// The master switch
+    #[arg(long, value_parser = Recording::NAMES)]
+    recording: Option<String>,
+    /// Where the evidence log is kept
+    #[arg(long, value_name = "FOLDER")]
+    state_dir: Option<String>,
+    /// Any setting, such as join.window=5s
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Origins {
+    by_key: BTreeMap<String, String>,
+    /// The files that were read.
+    pub(crate) files: Vec<PathBuf>,
+    /// Of the very bytes that were parsed.
+    pub(crate) config_hash: Option<String>,
+    pub(crate) policy_hashes: Vec<String>,
+}
+
+impl Origins {
+    pub(crate) fn of(&self, key: &str) -> &str {
+        self.by_key.get(key).map_or("default", String::as_str)
+    }
+}
+
+fn variable(name: &str) -> Option<String> {
+    let value = env::var_os(format!("{PREFIX}{name}"))?;
+    Some(value.to_string_lossy().trim().to_owned()).filter(|value| !value.is_empty())
+}
+
+fn is_list(key: &str) -> bool {
+    LISTS.iter().any(|(list, _)| *list == key)
+}
+
+/// Turns tables into keys such as `join.window`.
+fn flatten(value: Value) -> BTreeMap<String, Value> {
+    let members = |value| if let Value::Object(members) = value { members } else { Map::new() };
+    let flat = members(value).into_iter().flat_map(|(name, value)| match value {
+        Value::Object(table) => {
+            table.into_iter().map(|(key, value)| (format!("{name}.{key}"), value)).collect()
+        }
+        value => vec![(name, value)],
+    });
+    flat.collect()
+}
+
+fn nest(settings: impl IntoIterator<Item = (String, Value)>) -> Value {
+    let mut nested = Value::Object(Map::new());
+    for (key, value) in settings {
+        *key.split('.').fold(&mut nested, |table, name| &mut table[name]) = value;
+    }
+    nested
+}
+
+impl Config {
+    /// Every setting by its key. One that is not set is null.
+    pub(crate) fn settings(&self) -> BTreeMap<String, Value> {
+        flatten(serde_json::to_value(self).unwrap_or_default())
+    }
+}
+
+struct Layer {
+    origin: String,
+    settings: BTreeMap<String, Value>,
+    /// It is a policy, so its rules hold even against a VM's own entry.
+    binds: bool,
+}
+
+impl Layer {
+    /// Keeps the settings that were `given`, with their paths made absolute.
+    fn new(origin: String, mut config: Config, given: Value, folder: &Path) -> Result<Self> {
+        config.paths().for_each(|path| *path = folder.join(&*path).components().collect());
+        let (given, mut settings) = (flatten(given), flatten(serde_json::to_value(config)?));
+        settings.retain(|key, _| given.contains_key(key));
+        Ok(Self { origin, settings, binds: false })
+    }
+
+    fn parse(origin: String, text: &str, folder: &Path) -> Result<Self> {
+        Self::new(origin, toml::from_str(text)?, toml::from_str(text)?, folder)
+    }
+
+    fn read(kind: &str, path: &Path, origins: &mut Origins) -> Result<(Self, String)> {
+        let (text, hash) = files::read_text_and_hash(path)?;
+        origins.files.push(path.into());
+        let folder = std::path::absolute(files::folder_of(path))?;
+        let layer = Self::parse(format!("{kind} {}", path.display()), &text, &folder);
+        Ok((layer.with_context(|| path.display().to_string())?, hash))
+    }
+
+    /// One setting from a flag or a variable: a TOML value, bare text, or a list with commas.
+    fn of_text(origin: String, key: &str, text: &str) -> Result<Self> {
+        let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
+        let as_toml = toml::from_str::<Value>(&format!("v = {text}")).map(|mut v| v["v"].take());
+        let mut errors = Vec::new();
+        for value in as_toml.into_iter().chain([text.into(), items.collect()]) {
+            let given = nest([(key.into(), value)]);
+            match serde_json::from_value(given.clone()) {
+                Ok(config) => return Self::new(origin, config, given, &env::current_dir()?),
+                Err(error) => errors.push(error),
+            }
+        }
+        let telling = errors.iter().find(|error| !error.to_string().starts_with("invalid type"));
+        Err(anyhow!("{origin}: {}", telling.unwrap_or(&errors[0])))
+    }
+}
+
+impl Sources {
+    pub(crate) fn load(&self) -> Result<Config> {
+        let (mut layers, mut origins) = (Vec::new(), Origins::default());
+        let keys: Vec<String> =
+            Config::default().settings().into_keys().filter(|key| !is_list(key)).collect();
+        for key in &keys {
+            let name = key.replace('.', "_").to_uppercase();
+            if let Some(text) = variable(&name) {
+                layers.push(Layer::of_text(format!("variable {PREFIX}{name}"), key, &text)?);
+            }
+        }
+        if let Some(path) = self.file.path() {
+            let (layer, hash) = Layer::read("file", &path, &mut origins)?;
+            origins.config_hash = Some(hash);
+            layers.push(layer);
+        }
+        for setting in &self.set {
+            let (key, text) = setting
+                .split_once('=')
+                .with_context(|| format!("--set {setting}: expected KEY=VALUE"))?;
+            let key = key.trim();
+            ensure!(
+                keys.iter().any(|known| known == key),
+                "--set {key}: no such setting; `crosswitness config show` lists them"
+            );
+            layers.push(Layer::of_text(format!("flag --set {key}"), key, text.trim())?);
+        }
+        for (key, text) in [("recording", &self.recording), ("state_dir", &self.state_dir)] {
+            let origin = format!("flag --{}", key.replace('_', "-"));
+            layers.extend(text.as_ref().map(|text| Layer::of_text(origin, key, text)).transpose()?);
+        }
+        // One that we may not look at is not thereby absent.
+        let system =
+            Some(PathBuf::from(SYSTEM_POLICY)).filter(|path| path.try_exists().unwrap_or(true));
+        let given = self.policy.clone().or_else(|| variable("POLICY").map(PathBuf::from));
+        for path in given.into_iter().chain(system) {
+            let (layer, hash) = Layer::read("policy", &path, &mut origins)?;
+            origins.policy_hashes.push(hash);
+            layers.push(Layer { binds: true, ..layer });
+        }
+        let files: Vec<_> = origins.files.iter().map(|path| path.to_string_lossy()).collect();
+        let whose = if files.is_empty() { "the settings".into() } else { files.join(" with ") };
+        merge(layers, origins).context(whose)
+    }
+}
+
+fn merge(layers: Vec<Layer>, mut origins: Origins) -> Result<Config> {
+    let (mut settings, mut binding) = (BTreeMap::<String, Value>::new(), 0);
+    for layer in layers {
+        for (key, mut value) in layer.settings {
+            let mut origin = layer.origin.clone();
+            if let (Some((_, identity)), Value::Array(items)) =
+                (LISTS.iter().find(|(list, _)| *list == key), &mut value)
+            {
+                binding += if layer.binds && key == "rule" { items.len() } else { 0 };
+                let weaker = settings.get(&key).and_then(Value::as_array).into_iter().flatten();
+                let replaced = |old: &Value| {
+                    identity.is_some_and(|by| items.iter().any(|new| new[by] == old[by]))
+                };
+                let kept: Vec<Value> = weaker.filter(|old| !replaced(old)).cloned().collect();
+                if !kept.is_empty() {
+                    origin = format!("{origin} and {}", origins.of(&key));
+                }
+                items.extend(kept);
+            }
+            origins.by_key.insert(key.clone(), origin);
+            settings.insert(key, value);
+        }
+    }
+    let mut config: Config = serde_json::from_value(nest(settings))?;
+    config.rules.iter_mut().take(binding).for_each(|rule| rule.binds = true);
+    config.state_dir = std::path::absolute(&config.state_dir)?;
+    if let (None, Some(file), Some(_)) =
+        (origins.by_key.get("state_dir"), origins.files.first(), &origins.config_hash)
+    {
+        config.state_dir =
+            std::path::absolute(files::folder_of(file))?.join(Config::default().state_dir);
+    }
+    if !origins.by_key.contains_key("sink") {
+        config.sinks.push(Sink::STDOUT);
+    }
+    config.origins = origins;
+    config.check().map(|()| config)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn file(kind: &str, text: &str) -> Result<Layer> {
+        Layer::parse(kind.into(), text, Path::new("/etc/cw"))
+    }
+
+    fn load(text: &str) -> Result<Config> {
+        merge(vec![file("file", text)?], Origins::default())
+    }
+
+    #[test]
+    fn policy_is_over_flags_over_the_file_over_the_environment_over_defaults() {
+        let text = |origin: &str, key, value| Layer::of_text(origin.into(), key, value).unwrap();
+        let layers = vec![
+            text("environment", "join.window", "1s"),
+            text("environment", "limits.flows", "7"),
+            text("environment", "discovery.ids", "a-*, b"),
+            text("environment", "signing.kid", "17"),
+            text("environment", "http.listen", "[192.0.2.1]:9"),
+            file("file", "recording = 'debug'\n[join]\nwindow = '3s'\n[limits]\nconnections = 2")
+                .unwrap(),
+            text("flag", "limits.connections", "3"),
+            text("flag", "recording", "on"),
+            file("policy", "recording = 'off'").unwrap(),
+        ];
+        let config = merge(layers, Origins::default()).unwrap();
+        let settings = config.settings();
+        for (key, value, origin) in [
+            ("recording", r#""off""#, "policy"),
+            ("limits.connections", "3", "flag"),
+            ("join.window", r#""3s""#, "file"),
+            ("limits.flows", "7", "environment"),
+            ("discovery.ids", r#"["a-*","b"]"#, "environment"),
+            ("signing.kid", r#""17""#, "environment"),
+            ("http.listen", r#""192.0.2.1:9""#, "environment"),
+            ("log.max_size", r#""10GiB""#, "default"),
+        ] {
+            assert_eq!((&*settings[key].to_string(), config.origins.of(key)), (value, origin));
+        }
+    }
+
+    #[test]
+    fn a_policys_rules_bind_entries_and_its_sinks_replace_those_of_the_same_path() {
+        let own = "[[vm]]\nid = 'a'\nexpect = []\n[[sink]]\ntype = 'file'\npath = 'x'\n[[sink]]\ntype = 'stdout'";
+        let policy = "[[rule]]\nids = ['*']\nexpect = ['net']\n[[sink]]\ntype = 'file'\npath = 'x'\nmax_class = 'S1'";
+        let policy = Layer { binds: true, ..file("policy", policy).unwrap() };
+        let config = merge(vec![file("file", own).unwrap(), policy], Origins::default()).unwrap();
+        assert!(config.vms[0].clone().under(&config.rules).expects(super::super::Expectation::Net));
+        let sinks =
+            config.sinks.iter().map(|sink| (sink.name(), sink.cap(&config.export).unwrap().name()));
+        assert_eq!(
+            sinks.collect::<Vec<_>>(),
+            [("/etc/cw/x".into(), "S1"), ("stdout".into(), "S3")]
+        );
+    }
+
+    fn error(text: &str) -> String {
+        format!("{:#}", load(text).unwrap_err())
+    }
+
+    #[test]
+    fn relative_paths_start_at_the_file() {
+        let text = "[[sink]]\ntype='file'\npath='./out.jsonl'\n[[vm]]\nid='a'\nvsock_uds='run/v.sock'\nnetns='/run/netns/a'";
+        let config = load(text).unwrap();
+        assert_eq!(load("state_dir = 's'").unwrap().state_dir, Path::new("/etc/cw/s"));
+        assert_eq!(config.sinks[0].path.as_deref(), Some(Path::new("/etc/cw/out.jsonl")));
+        assert_eq!(config.vms[0].vsock_uds.as_deref(), Some(Path::new("/etc/cw/run/v.sock")));
+        assert_eq!(config.vms[0].netns.as_deref(), Some(Path::new("/run/netns/a")));
+    }
+
+    #[test]
+    fn an_unknown_key_or_bad_value_is_named_with_its_line() {
+        for (text, words) in [
+            ("\n\nstat_dir = 'x'", "unknown field `stat_dir`"),
+            ("[[sink]]\ntype = 'file'\npth = 'x'", "unknown field `pth`"),
+            ("[[vm]]\nid = 'a'\ntap = 'x'", "unknown field `tap`"),
+            ("[[vm]]\nid = 'a'\nexpect = ['network']", "unknown variant `network`"),
+            ("\n[join]\nwindow = '0s'", "from 10ms to 1h"),
+            ("\n[join]\nwindow = 2", "a duration"),
+            ("[[vm]]\nid = 'a'\ntraceparent = '00-1-2-01'", "a W3C traceparent"),
+            ("\n[signing]\npayload = '0.9'", "cellos-0.7"),
+        ] {
+            let error = error(text);
+            assert!(error.contains("line 3") && error.contains(words), "{error}");
+        }
+    }
+
+    #[test]
+    fn two_vms_cannot_share_an_identity_or_a_channel() {
+        for (extra, words) in [
+            ("id='a'", "listed twice"),
+            ("id='b'\nvsock_uds='./v'", "same vsock_uds"),
+            ("id='b'\ntaps=['tap0']", "same TAP tap0"),
+            ("id='b'\ncid=7", "same cid"),
+        ] {
+            let error = error(&format!(
+                "[[vm]]\nid='a'\nvsock_uds='v'\ntaps=['tap0']\ncid=7\n[[vm]]\n{extra}"
+            ));
+            assert!(error.contains(words), "{error}");
+        }
+    }
+}
