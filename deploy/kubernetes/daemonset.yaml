@@ -37,6 +37,8 @@ spec:
           image: crosswitness
           args: [run]
           env:
+            - name: CROSSWITNESS_CONFIG
+              value: /etc/crosswitness-config/agent.toml
             - name: CROSSWITNESS_KUBERNETES_NODE
               valueFrom:
                 fieldRef:
@@ -81,6 +83,9 @@ spec:
             timeoutSeconds: 5
           volumeMounts:
             - name: config
+              mountPath: /etc/crosswitness-config
+              readOnly: true
+            - name: policy
               mountPath: /etc/crosswitness
               readOnly: true
             - name: key
@@ -102,13 +107,13 @@ spec:
               readOnly: true
       volumes:
         - name: config
-          projected:
-            sources:
-              - configMap:
-                  name: crosswitness
-              - configMap:
-                  name: crosswitness-policy
-                  optional: true
+          configMap:
+            name: crosswitness
+        # With a key policy.toml, if the organisation has one.
+        - name: policy
+          configMap:
+            name: crosswitness-policy
+            optional: true
         - name: key
           secret:
             secretName: crosswitness-key

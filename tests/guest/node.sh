@@ -1,4 +1,5 @@
 # The guest's own unit first, which the agent outside hears. Then this guest is a VM host.
+trap '[ $? = 0 ] || { systemctl --no-pager status "crosswitness*"; cat /run/services.log; }' EXIT
 systemctl start crosswitness-guest
 network_up
 wget -q -O /dev/null http://198.51.100.80/

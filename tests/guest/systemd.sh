@@ -1,16 +1,20 @@
 #!/bin/busybox sh
 # Process 1 of a guest that is a node: hands over to systemd, which runs the usual init as a service.
-/bin/busybox mkdir -p /real /etc/systemd/system
+/bin/busybox mkdir -p /real /etc/systemd/system/crosswitness.service.d
 /bin/busybox cat >/etc/systemd/system/lab.service <<END
 [Service]
 ExecStart=/lab-init
 StandardOutput=tty
 StandardError=tty
 END
+# There is no journal.
+cd /etc/systemd/system
+printf '[Service]\nStandardOutput=append:/run/services.log\n' >crosswitness.service.d/log.conf
+/bin/busybox cp -r crosswitness.service.d crosswitness-guest.service.d
 echo "ID=lab" >/etc/os-release
 echo "root:x:0:0::/:/bin/sh" >/etc/passwd
 # Nothing can pivot away from the initramfs itself, as a container runtime must.
 /bin/busybox mount --bind / /real
 cd /real
 /bin/busybox mount --move . /
-exec /bin/busybox chroot . /lib/systemd/systemd --unit=lab.service --default-standard-output=tty --show-status=no
+exec /bin/busybox chroot . /lib/systemd/systemd --unit=lab.service --show-status=no

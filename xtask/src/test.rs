@@ -32,9 +32,13 @@ fn as_root(target: &str) -> Command {
     tests
 }
 
+fn build() -> Result<()> {
+    toolchain::run(cargo().args(["build", "--locked", "--bins", "--tests"]).args(PRODUCT))
+}
+
 pub(crate) fn run(filter: Option<&str>) -> Result<()> {
     step("building the agent and its tests");
-    toolchain::run(cargo().args(["build", "--locked", "--bins", "--tests"]).args(PRODUCT))?;
+    build()?;
     build_guest()?;
     step("running the tests that need no privileges");
     toolchain::run(cargo_test().args(["--lib", "--bins", "--test", "api_*"]).args(filter))?;
@@ -90,6 +94,8 @@ fn test_packages(filter: Option<&str>) -> Result<()> {
     toolchain::run(
         install.arg("--root").arg(&root).arg("--target-dir").arg(target_dir()).arg("crosswitness"),
     )?;
+    // That has moved the agent out of the folder.
+    build()?;
     package::build(&root.join("bin/crosswitness"), &build_guest()?, &root.join("package"))?;
     step("running the main job from each package, as root");
     toolchain::run(as_root("packages").args(selection()))

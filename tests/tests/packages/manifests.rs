@@ -42,7 +42,7 @@ fn the_manifests_build_fit_the_kubernetes_schemas_and_name_each_other() {
     };
     let yaml = kustomize("kubernetes");
     for version in ["1.28", "1.37"] {
-        assert_eq!(valid(&yaml, version).unwrap().matches("Validated resource").count(), 6);
+        assert_eq!(valid(&yaml, version).unwrap().matches("passed for resource").count(), 6);
     }
     assert!(valid(&yaml.replace("hostPID", "hostPid"), "1.37").is_err());
 
@@ -174,10 +174,8 @@ fn source(volume: &Value, objects: &[Value], bundle: &Path) -> String {
         succeed(installed(&made("bin/crosswitness")).args(["keygen", "--out"]).arg(&folder))
             .unwrap();
     }
-    for map in list(&volume["projected"]["sources"])
-        .map(|source| &source["configMap"])
-        .filter(|map| map["optional"] != true)
-    {
+    let map = &volume["configMap"];
+    if map.is_object() && map["optional"] != true {
         let object = objects.iter().find(|object| {
             object["kind"] == "ConfigMap" && object["metadata"]["name"] == map["name"]
         });

@@ -20,8 +20,10 @@ const POD: &str = "0f3a1c2e-1111-4222-8333-a44455566677";
 fn events(what: &str, done: impl Fn(&Events) -> bool) -> Events {
     let log = Path::new(STATE).join("log/v1/00000000000000000001.jsonl");
     let events = wait_for(what, 180, || Ok(Some(Events::read(&log)?).filter(&done)));
-    events
-        .unwrap_or_else(|error| panic!("{error}: {}", fs::read_to_string(&log).unwrap_or_default()))
+    events.unwrap_or_else(|error| {
+        let events = Events::read(&log).unwrap();
+        panic!("{error}: {:#?} {:#?}", events.list("vm", "witnesses"), events.verdicts())
+    })
 }
 
 fn wait_until_ready(path: &str) {

@@ -102,7 +102,7 @@ impl Replay {
             self.runs
                 .iter_mut()
                 .filter(|([of, ..], _)| of == stream)
-                .for_each(|(_, run)| run.interrupt(true, out));
+                .for_each(|(_, run)| run.crash(out));
         }
         let Some((vm, run)) = fact.position.vm().zip(fact.position.run()) else { return };
         if !out.filter().takes_vm(vm) {

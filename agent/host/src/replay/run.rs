@@ -12,7 +12,7 @@ use crosswitness_common::{
 };
 use crosswitness_evidence::{
     seal::EventId,
-    verdict::{Names, Reason},
+    verdict::{Names, Reason, Verdict},
 };
 use jiff::Timestamp;
 
@@ -61,13 +61,16 @@ pub(super) struct Run {
     standing: HashSet<Tuple>,
     names: Recent<EventId, Names, NAMED_FLOWS>,
     losses: Recent<EventId, (), 64>,
+    /// What waited at a crash, judged as if no agent had taken it up again.
+    orphans: Vec<Judgement>,
     /// Verdicts that wait a moment for their flow's TLS name, and when they were given.
     held: VecDeque<(Time, Judgement)>,
 }
 
 impl Run {
     pub(super) fn new(tuning: Tuning) -> Self {
-        let (processes, open, openings, standing, names, losses, held) = Default::default();
+        let (processes, open, openings, standing, names, losses, orphans, held) =
+            Default::default();
         let (clock, now) = ((Time::ZERO, None), Time::ZERO);
         Self {
             tuning,
@@ -82,6 +85,7 @@ impl Run {
             standing,
             names,
             losses,
+            orphans,
             held,
         }
     }
@@ -151,6 +155,19 @@ impl Run {
             for input in self.standing.drain().map(Input::StillOpen).chain(open) {
                 joins.observe(now, input);
             }
+            std::mem::take(&mut self.orphans).into_iter().for_each(|orphan| self.take_up(orphan));
+        }
+    }
+
+    fn take_up(&mut self, Judgement { connection, declared, witnessed, process, .. }: Judgement) {
+        let (Some(tuple), now) = (Tuple::of(&connection), self.now) else { return };
+        for (&event, process) in declared.iter().zip(process) {
+            let declaration =
+                Declaration { event, tuple, process, midstream: false, buffered: true };
+            self.with_joins(|joins| joins.observe(now, Input::Declared(declaration)));
+        }
+        for event in witnessed {
+            self.with_joins(|joins| joins.observe_opening(now, event, tuple, false));
         }
     }
 
@@ -262,10 +279,22 @@ impl Run {
         self.with_joins(|joins| joins.expire(past));
     }
 
+    /// The agent crashed. The next one takes up what had no verdict.
+    pub(super) fn crash(&mut self, out: &mut Comparison) {
+        let mut orphans = std::mem::take(&mut self.orphans);
+        let mut left =
+            self.joins.take().map(|mut joins| joins.finish(self.now, true)).unwrap_or_default();
+        orphans.extend(left.extract_if(.., |judgement| judgement.verdict == Verdict::Unverifiable));
+        self.orphans = left;
+        self.interrupt(true, out);
+        self.orphans = orphans;
+    }
+
     /// The agent's joins ended here, or the input did. If the VM `goes_on`, a side may yet come.
     pub(super) fn interrupt(&mut self, goes_on: bool, out: &mut Comparison) {
         let now = self.now;
         self.with_joins(|joins| joins.finish(now, goes_on));
+        self.held.extend(self.orphans.drain(..).map(|orphan| (now, orphan)));
         self.release(Time::MAX, out);
         (self.joins, self.processes) = (None, Processes::default());
     }
