@@ -9,7 +9,9 @@ pub mod flow;
 #[cfg(feature = "frames")]
 pub mod frame;
 pub mod packet;
+pub mod plain;
 pub mod process;
 #[cfg(feature = "frames")]
 pub mod proto;
+pub mod slot;
 pub mod vmm;

@@ -5,7 +5,10 @@
 
 use bytemuck::Zeroable;
 
-use crate::flow::{DCCP, FlowKey, ICMP, ICMPV6, IGMP, SCTP, TCP, UDP, UDPLITE, shape};
+use crate::{
+    flow::{DCCP, FlowKey, ICMP, ICMPV6, IGMP, SCTP, TCP, UDP, UDPLITE, shape},
+    plain::Segment,
+};
 
 pub const FIN: u8 = 0x01;
 pub const SYN: u8 = 0x02;
@@ -94,6 +97,17 @@ impl Packet {
     pub fn read_ip<B: Bytes + ?Sized>(&mut self, bytes: &B) -> Option<()> {
         let [first] = bytes.load(0)?;
         self.ip(bytes, first >> 4 == 6)
+    }
+
+    #[inline(always)]
+    pub fn segment(&self) -> Segment {
+        Segment {
+            headers: self.headers,
+            payload: self.payload,
+            seq: self.seq,
+            ack: self.ack,
+            flags: self.tcp_flags,
+        }
     }
 
     /// Whether this packet asks to open a TCP connection.

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use crosswitness_common::{
     flow::shape,
     packet::{Packet, fragment},
+    plain, slot,
 };
 use etherparse::{
     IpHeaders, IpNumber, Ipv4Header, Ipv6Extensions, Ipv6Header, Ipv6RawExtHeader, NetSlice,
@@ -166,5 +167,71 @@ fn only_real_housekeeping_is_exempt() {
     .enumerate()
     {
         assert_eq!(parse(&frame, true).key.shape == shape::HOUSEKEEPING, exempt, "case {index}");
+    }
+}
+
+struct InMemory<'a>(&'a [u8]);
+
+impl InMemory<'_> {
+    fn at<const N: usize>(&self, offset: usize) -> [u8; N] {
+        *self.0[offset..].first_chunk().unwrap()
+    }
+}
+
+impl plain::Linear for InMemory<'_> {
+    fn size(&self) -> u32 {
+        self.0.len() as u32
+    }
+
+    fn holds(&self, bytes: usize) -> bool {
+        self.0.len() >= bytes
+    }
+
+    fn u16_at(&self, offset: usize) -> u16 {
+        u16::from_le_bytes(self.at(offset))
+    }
+
+    fn u32_at(&self, offset: usize) -> u32 {
+        u32::from_le_bytes(self.at(offset))
+    }
+
+    fn u64_at(&self, offset: usize) -> u64 {
+        u64::from_le_bytes(self.at(offset))
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 20_000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn the_short_way_reads_a_packet_as_the_long_way_does_or_not_at_all(
+        (v6, tcp, from_guest) in any::<(bool, bool, bool)>(),
+        (addresses, numbers, vlan) in any::<([[u8; 16]; 2], [u32; 2], u16)>(),
+        ports in [prop_oneof![Just(68u16), Just(546), any::<u16>()].boxed(), prop_oneof![Just(67u16), Just(547), Just(53), any::<u16>(), any::<u16>()].boxed()],
+        changes in vec((12..74usize, any::<u8>()), 0..3),
+        (payload, cut) in (0..300usize, prop_oneof![Just(1000usize), 0..90usize]),
+    ) {
+        let ([from, to], ethernet) = (addresses, PacketBuilder::ethernet2([1; 6], [2; 6]));
+        let ip = if v6 { ethernet.ipv6(from, to, 64) } else { ethernet.ipv4(*from.first_chunk().unwrap(), *to.first_chunk().unwrap(), 64) };
+        let mut frame = Vec::new();
+        match tcp {
+            true => ip.tcp(ports[0], ports[1], numbers[0], 9).ack(numbers[1]).write(&mut frame, &vec![0; payload]),
+            false => ip.udp(ports[0], ports[1]).write(&mut frame, &vec![0; payload]),
+        }.unwrap();
+        let ordinary = changes.is_empty() && cut == 1000 && ports.iter().all(|port| *port > 1024);
+        for (at, byte) in changes {
+            frame.get_mut(at).into_iter().for_each(|old| *old = byte);
+        }
+        frame.truncate(cut);
+        let mut long = Packet::new(from_guest, vlan);
+        long.key.link = 77;
+        long.read_ethernet(&frame[..]);
+        match plain::read(&InMemory(&frame), from_guest, 77, vlan) {
+            Some(short) => {
+                prop_assert_eq!(short, (*slot::words(&long.key), long.segment()));
+                prop_assert!(long.fragment == fragment::WHOLE && long.key.remote_port != 53);
+            }
+            None => prop_assert!(!ordinary),
+        }
     }
 }

@@ -43,6 +43,18 @@ pub fn add(counter: &mut u64, amount: u64) {
     }
 }
 
+/// Sets the word to `new` if it is `old`, and says whether it was. It is a full barrier, and needs
+/// Linux 5.12.
+#[inline(always)]
+pub fn exchange(word: &mut u64, old: u64, new: u64) -> bool {
+    let found: u64;
+    // SAFETY: the reference is valid and aligned.
+    unsafe {
+        core::arch::asm!("r0 = cmpxchg_64({0} + 0, r0, {1})", in(reg) word, in(reg) new, inout("r0") old => found);
+    }
+    found == old
+}
+
 #[inline(always)]
 pub fn current_task() -> Task {
     let pid = (bpf_get_current_pid_tgid() >> 32) as u32;
@@ -99,6 +111,53 @@ impl Skb<'_> {
     #[inline(always)]
     pub fn fields(&self) -> &__sk_buff {
         self.0
+    }
+}
+
+/// A classifier's packet, as far as it can be read in place.
+pub struct InPlace {
+    start: usize,
+    end: usize,
+    size: u32,
+}
+
+impl InPlace {
+    #[inline(always)]
+    pub fn of(skb: &Skb) -> Self {
+        Self { start: skb.0.data as usize, end: skb.0.data_end as usize, size: skb.0.len }
+    }
+
+    #[inline(always)]
+    fn load<T>(&self, offset: usize) -> T {
+        // SAFETY: the verifier refuses a load out of range, and allows any alignment on x86.
+        unsafe { ((self.start + offset) as *const T).read_volatile() }
+    }
+}
+
+impl crosswitness_common::plain::Linear for InPlace {
+    #[inline(always)]
+    fn size(&self) -> u32 {
+        self.size
+    }
+
+    #[inline(always)]
+    fn holds(&self, bytes: usize) -> bool {
+        self.start + bytes <= self.end
+    }
+
+    #[inline(always)]
+    fn u16_at(&self, offset: usize) -> u16 {
+        self.load(offset)
+    }
+
+    #[inline(always)]
+    fn u32_at(&self, offset: usize) -> u32 {
+        self.load(offset)
+    }
+
+    #[inline(always)]
+    fn u64_at(&self, offset: usize) -> u64 {
+        self.load(offset)
     }
 }
 

@@ -99,7 +99,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: crosswitness, instance: bad, severity: warning}
             exp_annotations:
-              summary: "bad refused its new settings, and would not start with them."
+              summary: "bad refused its new settings, and runs on the old ones. `crosswitness doctor` says why."
   - interval: 1m
     input_series:
       - {series: 'crosswitness_recording{job="crosswitness", instance="good", state="off"}', values: 0x20}

@@ -59,7 +59,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} refused its new settings, and would not start with them."
+          summary: "{{ $labels.instance }} refused its new settings, and runs on the old ones. `crosswitness doctor` says why."
       - alert: CrosswitnessRecordingOff
         expr: crosswitness_recording{state="off"} == 1
         for: 5m

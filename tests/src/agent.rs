@@ -15,6 +15,7 @@ use crate::{Process, program, wait_for};
 
 /// Emulated guests are slow, and a slow machine runs them.
 const PATIENCE: u64 = 90;
+const SINK: &str = "type = \"file\"\npath = \"events.jsonl\"";
 
 /// An event, out of its envelope.
 #[derive(Clone, Debug)]
@@ -103,7 +104,7 @@ pub fn crosswitness() -> Result<Command> {
 pub fn installed(path: &Path) -> Command {
     let mut command = Command::new(path);
     let is_setting = |name: &str| {
-        ["CELLOS_", "CROSSWITNESS_", "KUBE", "RUST_LOG"].iter().any(|start| name.starts_with(start))
+        ["CELLOS_", "CROSSWITNESS_", "KUBE", "RUST_"].iter().any(|start| name.starts_with(start))
     };
     for (name, _) in std::env::vars().filter(|(name, _)| is_setting(name)) {
         command.env_remove(name);
@@ -119,13 +120,25 @@ impl Agent {
         for (table, keys) in [
             ("[discovery]", "enabled = false"),
             ("[witness]", "host_wide = false\npins = false"),
-            ("[[sink]]", "type = \"file\"\npath = \"events.jsonl\""),
+            ("[[sink]]", SINK),
         ] {
             if !tables.contains(table) {
                 text += &format!("\n{table}\n{keys}\n");
             }
         }
         Ok(fs::write(folder.join("agent.toml"), format!("{text}\n{tables}\n"))?)
+    }
+
+    /// Like [`Self::configure`], with no sink unless `tables` has one.
+    pub fn configure_without_sink(folder: &Path, tables: &str) -> Result<()> {
+        Self::configure(folder, tables)?;
+        let text = fs::read_to_string(folder.join("agent.toml"))?;
+        let text = text
+            .strip_suffix(&format!("{tables}\n"))
+            .unwrap_or(&text)
+            .replace(&format!("[[sink]]\n{SINK}"), "");
+        let none = if tables.contains("[[sink]]") { "" } else { "sink = []\n" };
+        Ok(fs::write(folder.join("agent.toml"), format!("{none}{text}{tables}\n"))?)
     }
 
     /// Configures and starts an agent, and waits until it is ready.

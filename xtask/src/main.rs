@@ -16,7 +16,12 @@ use clap::Parser;
 use crosswitness_toolchain::{self as toolchain, CACHE_VARIABLE, GUEST_TARGET, run};
 use setup::{Setup, as_root, step};
 
-const PRODUCT: [&str; 5] = ["--workspace", "--exclude", "xtask", "--exclude", "crosswitness-fuzz"];
+const PRODUCT: [&str; 4] = [
+    "--workspace",
+    "--exclude=xtask",
+    "--exclude=crosswitness-fuzz",
+    "--exclude=crosswitness-bench",
+];
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Each task first installs what it needs.")]
@@ -28,8 +33,11 @@ enum Task {
         /// Run only the tests whose names contain this
         filter: Option<String>,
     },
-    /// Measure how soon a VM is witnessed, and what the hooks cost other processes
-    Bench,
+    /// Measure the agent against its baselines, in about fifteen minutes
+    Bench {
+        /// Only these parts, such as `packets`
+        parts: Vec<String>,
+    },
     /// Build Debian packages, a tarball and an OCI image, into target/package
     Package,
     /// Run rustfmt, clippy and cargo check on all code
@@ -66,9 +74,10 @@ fn perform(task: Task) -> Result<()> {
             setup.package()?;
             test::run(filter.as_deref())
         }
-        Task::Bench => {
+        Task::Bench { parts } => {
             setup.guests()?;
-            bench()
+            setup.bench()?;
+            bench(&parts)
         }
         Task::Package => {
             setup.package()?;
@@ -138,7 +147,7 @@ fn demo() -> Result<()> {
         .arg(target_dir().join("demo")))
 }
 
-fn bench() -> Result<()> {
+fn bench(parts: &[String]) -> Result<()> {
     step("building the agent for release");
     run(cargo().args([
         "build",
@@ -148,10 +157,15 @@ fn bench() -> Result<()> {
         "crosswitness",
         "--package",
         "crosswitness-lab",
+        "--package",
+        "crosswitness-bench",
     ]))?;
     build_guest()?;
     step("measuring, as root");
-    run(as_root("env").arg(cache_setting()).arg(target_dir().join("release/bench")))
+    run(as_root("env")
+        .arg(cache_setting())
+        .arg(target_dir().join("release/crosswitness-bench"))
+        .args(parts))
 }
 
 fn lint() -> Result<()> {

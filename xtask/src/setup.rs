@@ -5,13 +5,12 @@
 use std::{fs, path::Path, process::Command};
 
 use anyhow::{Context, Result, bail};
-use crosswitness_toolchain::{self as toolchain, find_program, output, run};
+use crosswitness_toolchain::{self as toolchain, LLVM, find_program, output, run};
 
 const BPF_LINKER: &str = "0.13.0";
 const VHOST_DEVICE_VSOCK: &str = "0.3.0";
 /// It brings `jsonschema` too.
 const KUBERNETES_VALIDATE: &str = "kubernetes-validate==1.37.0";
-const LLVM: &str = "/usr/lib/llvm-22";
 const KERNELS: [(&str, &str); 2] =
     [("6.12", "linux-image-6.12-cloud-amd64"), ("6.1", "linux-image-cloud-amd64")];
 
@@ -96,6 +95,11 @@ impl Setup {
             ]))?;
         }
         Ok(())
+    }
+
+    /// The baselines, and what measures them.
+    pub(crate) fn bench(&mut self) -> Result<()> {
+        self.install(&["jq", "softflowd", "tcpdump", "time", "zstd"])
     }
 
     pub(crate) fn package(&mut self) -> Result<()> {

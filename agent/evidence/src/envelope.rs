@@ -6,23 +6,30 @@ use serde::{Deserialize, de::Error as _};
 use serde_json::value::RawValue;
 
 use crate::{
-    event::{Class, Event, PayloadForm, WRAPPER, close_object, member},
+    event::{Class, Event, PayloadForm, WRAPPER, inside_string},
     keys::{Signer, VerifyKeys, decode},
 };
 
+pub(crate) const OPENING: &[u8] = b"{\"event\":";
+
 /// Writes an envelope around `event`, with a signature over `payload`.
 pub fn write(out: &mut Vec<u8>, event: &[u8], payload: &[u8], signer: &Signer) {
-    write_parts(out, event, signer.kid(), signer.algorithm(), &signer.sign(payload));
+    out.extend_from_slice(OPENING);
+    out.extend_from_slice(event);
+    close(out, signer.kid(), signer.algorithm(), &signer.sign(payload));
 }
 
-fn write_parts(out: &mut Vec<u8>, event: &[u8], kid: &str, algorithm: &str, signature: &str) {
-    out.extend_from_slice(b"{\"event\":");
-    out.extend_from_slice(event);
-    out.push(b',');
-    member(out, "signerKid", kid);
-    member(out, "algorithm", algorithm);
-    member(out, "signature", signature);
-    close_object(out);
+/// Writes all that follows the event.
+pub(crate) fn close(out: &mut Vec<u8>, kid: &str, algorithm: &str, signature: &str) {
+    for (before, text) in [
+        (",\"signerKid\":\"", kid),
+        ("\",\"algorithm\":\"", algorithm),
+        ("\",\"signature\":\"", signature),
+    ] {
+        out.extend_from_slice(before.as_bytes());
+        inside_string(out, text);
+    }
+    out.extend_from_slice(b"\"}");
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -187,8 +194,8 @@ impl<'a> Line<'a> {
         let Some([kid, algorithm, signature]) = &self.seal else {
             return event == self.bytes.as_bytes();
         };
-        let mut line = Vec::new();
-        write_parts(&mut line, &event, kid, algorithm, signature.trim_end_matches('='));
+        let mut line = [OPENING, &event].concat();
+        close(&mut line, kid, algorithm, signature.trim_end_matches('='));
         line == self.bytes.as_bytes()
     }
 }

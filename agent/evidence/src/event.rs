@@ -58,7 +58,7 @@ pub enum Kind {
     Vsock,
     AgentSilenced,
     /// Holds the end of the event's type.
-    Declaration(String),
+    Declaration(Cow<'static, str>),
     Probe(&'static str),
 }
 
@@ -66,8 +66,16 @@ impl Kind {
     /// The guest chooses `probe_source`, so only a plain name becomes part of a type.
     pub fn declaration(probe_source: &str) -> Self {
         let plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_' | b'.');
-        let usable = (1..=64).contains(&probe_source.len()) && probe_source.bytes().all(plain);
-        Self::Declaration(if usable { probe_source.replace('.', "_") } else { "other".into() })
+        let usable = || (1..=64).contains(&probe_source.len()) && probe_source.bytes().all(plain);
+        Self::Declaration(match probe_source {
+            // The usual ones need no allocation.
+            "net.connect_attempted" => "net_connect_attempted".into(),
+            "net.closed" => "net_closed".into(),
+            "process.spawned" => "process_spawned".into(),
+            "process.exited" => "process_exited".into(),
+            _ if usable() => probe_source.replace('.', "_").into(),
+            _ => "other".into(),
+        })
     }
 
     /// The event's `type`, in two parts.
@@ -220,12 +228,25 @@ impl Attributes<'_> {
 }
 
 /// Writes `"name":value,`. The name must need no escaping.
+#[inline]
 pub(crate) fn member(out: &mut Vec<u8>, name: &str, value: &(impl Serialize + ?Sized)) {
     out.push(b'"');
     out.extend_from_slice(name.as_bytes());
     out.extend_from_slice(b"\":");
     serde_json::to_writer(&mut *out, value).expect("event members have text keys");
     out.push(b',');
+}
+
+/// Writes the inside of a JSON string. Text that needs no escape, as nearly all, is only copied.
+pub(crate) fn inside_string(out: &mut Vec<u8>, text: &str) {
+    if text
+        .bytes()
+        .fold(true, |plain, byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\'))
+    {
+        return out.extend_from_slice(text.as_bytes());
+    }
+    let quoted = Value::from(text).to_string();
+    out.extend_from_slice(&quoted.as_bytes()[1..quoted.len() - 1]);
 }
 
 pub(crate) fn close_object(out: &mut Vec<u8>) {

@@ -14,6 +14,8 @@ pub const KID_VARIABLE: &str = "CELLOS_HOST_TELEMETRY_SIGN_KID";
 pub const HMAC_VARIABLE: &str = "CELLOS_HOST_TELEMETRY_SIGN_HMAC_KEY";
 pub const ED25519_VARIABLE: &str = "CELLOS_HOST_TELEMETRY_SIGN_ED25519_SK";
 
+pub(crate) const SIGNATURE_CHARACTERS: usize = 86;
+
 pub const HMAC_SHA256: &str = "hmac-sha256";
 pub const ED25519: &str = "ed25519";
 
@@ -154,10 +156,23 @@ impl Signer {
 
     /// The signature, as base64url.
     pub fn sign(&self, payload: &[u8]) -> String {
-        match &self.secret {
-            Secret::Hmac(key) => encode(&key.clone().chain_update(payload).finalize().into_bytes()),
-            Secret::Ed25519(key) => encode(&key.sign(payload).to_bytes()),
-        }
+        self.sign_into(payload, &mut [0; SIGNATURE_CHARACTERS]).into()
+    }
+
+    pub(crate) fn sign_into<'a>(
+        &self,
+        payload: &[u8],
+        text: &'a mut [u8; SIGNATURE_CHARACTERS],
+    ) -> &'a str {
+        let length = match &self.secret {
+            Secret::Hmac(key) => URL_SAFE_NO_PAD
+                .encode_slice(key.clone().chain_update(payload).finalize().into_bytes(), text),
+            Secret::Ed25519(key) => {
+                URL_SAFE_NO_PAD.encode_slice(key.sign(payload).to_bytes(), text)
+            }
+        };
+        str::from_utf8(&text[..length.expect("the longer signature fits")])
+            .expect("base64 is ASCII")
     }
 }
 

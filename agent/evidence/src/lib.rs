@@ -5,6 +5,7 @@
 
 pub mod checkpoint;
 pub mod data;
+mod draft;
 pub mod envelope;
 pub mod event;
 pub mod extract;

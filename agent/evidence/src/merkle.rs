@@ -12,11 +12,17 @@ pub(crate) fn hash(bytes: &[u8]) -> Hash {
 
 /// The entry is the class and the line's hash, so that a withheld line still proves its class.
 pub(crate) fn leaf(class: Class, line: &Hash) -> Hash {
-    Sha256::new().chain_update([0]).chain_update(class.name()).chain_update(line).finalize().into()
+    let mut entry = [0; 35];
+    entry[1..3].copy_from_slice(class.name().as_bytes());
+    entry[3..].copy_from_slice(line);
+    hash(&entry)
 }
 
 fn node(left: &Hash, right: &Hash) -> Hash {
-    Sha256::new().chain_update([1]).chain_update(left).chain_update(right).finalize().into()
+    let mut pair = [1; 65];
+    pair[1..33].copy_from_slice(left);
+    pair[33..].copy_from_slice(right);
+    hash(&pair)
 }
 
 /// The roots of the complete subtrees so far, largest first, with their sizes.

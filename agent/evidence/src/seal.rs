@@ -4,128 +4,23 @@
 //! every line but a checkpoint is covered by the next checkpoint; and replaying a stream's lines
 //! leaves a sealer in the state that writing them did.
 
-use std::{borrow::Cow, collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+pub use crate::draft::{AGENT_STOPPED, Draft, Drafts, Effect, EventId, Run};
 use crate::{
     checkpoint::{Cause, Checkpoint, MAX_BATCH, Mode},
     data::Data,
     envelope::{self, Line},
-    event::{Attributes, Kind, PayloadForm},
-    keys::Signer,
+    event::{Attributes, Class, Kind, PayloadForm, close_object, inside_string, member},
+    keys::{SIGNATURE_CHARACTERS, Signer},
     merkle::{self, Hash},
 };
 
 /// Runs that are remembered although they are not known to be over. The longest silent goes first.
 const MAX_RUNS: usize = 16_384;
-/// The `reason` of a summary after which the run goes on.
-pub const AGENT_STOPPED: &str = "agent_stopped";
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct EventId(Uuid);
-
-impl EventId {
-    pub fn random() -> Self {
-        Self(Uuid::new_v4())
-    }
-
-    pub fn parse(text: &str) -> Option<Self> {
-        text.parse().ok().map(Self)
-    }
-}
-
-impl From<u128> for EventId {
-    fn from(number: u128) -> Self {
-        Self(Uuid::from_u128(number))
-    }
-}
-
-/// One life of one VM.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Run {
-    pub vm: String,
-    pub run: String,
-}
-
-/// What an event changes in what is remembered of its run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
-    None,
-    Silenced,
-    /// The guest has promised to declare its connections; `true` if over vsock too.
-    Promised(bool),
-    /// The run is over, and can be forgotten.
-    Ended,
-}
-
-impl Effect {
-    fn of(line: &Line) -> Self {
-        #[derive(Default, Deserialize)]
-        #[serde(default, rename_all = "camelCase")]
-        struct Hello {
-            declares: Vec<String>,
-            omits_vsock: bool,
-            probe_source: String,
-        }
-        #[derive(Default, Deserialize)]
-        #[serde(default)]
-        struct Members {
-            reason: String,
-            guest: Hello,
-        }
-        let members = || line.data::<Members>().unwrap_or_default();
-        match &*line.event_type {
-            kind if Kind::AgentSilenced.is(kind) => Self::Silenced,
-            kind if Kind::Summary.is(kind) && members().reason != AGENT_STOPPED => Self::Ended,
-            kind if kind.ends_with(".guest.agent_hello") => match members().guest {
-                hello
-                    if hello.probe_source == "agent.hello"
-                        && hello.declares.iter().any(|what| what == "net") =>
-                {
-                    Self::Promised(!hello.omits_vsock)
-                }
-                _ => Self::None,
-            },
-            _ => Self::None,
-        }
-    }
-}
-
-/// An event before it has a place in the stream.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Draft {
-    pub id: EventId,
-    pub kind: Kind,
-    pub time: String,
-    pub run: Option<Arc<Run>>,
-    pub effect: Effect,
-    /// A W3C trace context.
-    pub traceparent: Option<Arc<str>>,
-    pub data: Data,
-}
-
-impl Draft {
-    /// An event about no VM, timed now.
-    pub fn new(kind: Kind, data: Data) -> Self {
-        Self::at(kind.time(std::time::SystemTime::now()), kind, data)
-    }
-
-    /// `time` is from [`Kind::time`].
-    pub fn at(time: String, kind: Kind, data: Data) -> Self {
-        Self {
-            id: EventId::random(),
-            kind,
-            time,
-            run: None,
-            effect: Effect::None,
-            traceparent: None,
-            data,
-        }
-    }
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RunState {
@@ -169,13 +64,17 @@ pub struct Sealer {
     signing: Signing,
     head: Head,
     leaves: Vec<Hash>,
-    /// Scratch space for the data, the event and the payload.
-    buffers: [Vec<u8>; 3],
+    /// The members that all events of each class share.
+    of_class: [Data; 4],
+    /// Scratch space for a payload that is not the event itself.
+    payload: Vec<u8>,
 }
 
 impl Sealer {
     pub fn new(head: Head, signing: Signing) -> Self {
-        Self { signing, head, leaves: Vec::new(), buffers: Default::default() }
+        let of_class =
+            Class::ALL.map(|class| Data::new().with("class", class).with("stream", &head.stream));
+        Self { signing, head, leaves: Vec::new(), of_class, payload: Vec::new() }
     }
 
     pub fn head(&self) -> &Head {
@@ -194,25 +93,41 @@ impl Sealer {
 
     /// Appends the event's line to `out`, after a checkpoint if the batch is full.
     pub fn seal(&mut self, mut draft: Draft, out: &mut Vec<u8>) {
+        self.seal_in_place(&mut draft, out);
+    }
+
+    pub fn seal_all(&mut self, Drafts { mut drafts, bytes }: Drafts, out: &mut Vec<u8>) {
+        let (mut data, mut start) = (Data::new(), 0);
+        for (draft, end) in &mut drafts {
+            data.bytes.clear();
+            data.bytes.extend_from_slice(&bytes[std::mem::replace(&mut start, *end)..*end]);
+            std::mem::swap(&mut draft.data, &mut data);
+            self.seal_in_place(draft, out);
+            std::mem::swap(&mut draft.data, &mut data);
+        }
+    }
+
+    fn seal_in_place(&mut self, draft: &mut Draft, out: &mut Vec<u8>) {
         if self.leaves.len() >= MAX_BATCH {
             self.checkpoint(Cause::Periodic, out);
         }
         if let Some(run) = &draft.run {
-            let events = self.head.runs.get(run).map_or(0, |state| state.events) + 1;
-            let total = (draft.kind == Kind::Summary).then_some(events);
-            draft.data = draft.data.with("runSeq", events).with_some("total", total);
-            self.count(run, events, draft.effect);
+            let events = self.count(run, None, draft.effect);
+            draft.data.add("runSeq", events);
+            if draft.kind == Kind::Summary {
+                draft.data.add("total", events);
+            }
         }
-        let class = draft.kind.class();
         let line = self.write(draft, out);
-        self.leaves.push(merkle::leaf(class, &line));
+        self.leaves.push(merkle::leaf(draft.kind.class(), &line));
     }
 
     pub fn checkpoint(&mut self, cause: Cause, out: &mut Vec<u8>) {
         let first = self.head.next_seq - self.leaves.len() as u64;
         let previous = self.head.previous.as_deref();
         let data = Checkpoint::data(cause, self.signing.mode, first, &self.leaves, previous);
-        self.head.previous = Some(hex::encode(self.write(Draft::new(Kind::Checkpoint, data), out)));
+        self.head.previous =
+            Some(hex::encode(self.write(&mut Draft::new(Kind::Checkpoint, data), out)));
         self.leaves.clear();
     }
 
@@ -229,7 +144,11 @@ impl Sealer {
         if let (Some(vm), Some(run), Some(events)) =
             (position.vm(), position.run(), position.run_seq)
         {
-            self.count(&Arc::new(Run { vm: vm.into(), run: run.into() }), events, Effect::of(line));
+            self.count(
+                &Arc::new(Run { vm: vm.into(), run: run.into() }),
+                Some(events),
+                Effect::of(line),
+            );
         }
         let hash = merkle::hash(line.bytes.as_bytes());
         if Kind::Checkpoint.is(&line.event_type) {
@@ -251,67 +170,93 @@ impl Sealer {
         }
     }
 
-    fn count(&mut self, run: &Arc<Run>, events: u64, effect: Effect) {
+    /// Notes a run's next event, or the one with this number. Returns its number.
+    fn count(&mut self, run: &Arc<Run>, number: Option<u64>, effect: Effect) -> u64 {
         let runs = &mut self.head.runs;
-        if effect == Effect::Ended {
-            runs.remove(run);
-            return;
-        }
-        let state = runs.entry(run.clone()).or_default();
+        let state = match runs.get_mut(&**run) {
+            Some(state) => state,
+            None => runs.entry(run.clone()).or_default(),
+        };
+        let events = number.unwrap_or(state.events.saturating_add(1));
         (state.events, state.last_seq) = (events, self.head.next_seq);
-        state.silenced |= effect == Effect::Silenced;
-        if let Effect::Promised(vsock) = effect {
-            state.promised = state.promised.max(Some(vsock));
+        match effect {
+            Effect::None => {}
+            Effect::Silenced => state.silenced = true,
+            Effect::Promised(vsock) => state.promised = state.promised.max(Some(vsock)),
+            Effect::Ended => drop(runs.remove(run)),
         }
         if runs.len() > MAX_RUNS {
             let oldest = runs.values().map(|state| state.last_seq).min();
             runs.retain(|_, state| Some(state.last_seq) != oldest);
         }
+        events
     }
 
-    /// Returns the hash of the line.
-    fn write(&mut self, draft: Draft, out: &mut Vec<u8>) -> Hash {
-        let Draft { id, kind, time, traceparent, data: members, .. } = draft;
-        self.buffers.iter_mut().for_each(Vec::clear);
-        let [data, event, payload] = &mut self.buffers;
-        members
-            .with("class", kind.class())
-            .with("seq", self.head.next_seq)
-            .with("stream", &self.head.stream)
-            .write(data);
+    /// Returns the hash of the line. The event is written once, in its place, and signed there.
+    fn write(&mut self, draft: &mut Draft, out: &mut Vec<u8>) -> Hash {
+        let Draft { id, kind, time, traceparent, data, .. } = draft;
+        data.add("seq", self.head.next_seq);
+        data.add_all(&self.of_class[kind.class() as usize]);
         self.head.next_seq += 1;
-
-        let mut uuid = Uuid::encode_buffer();
-        let id = match (&kind, id.0.hyphenated().encode_lower(&mut uuid)) {
-            (Kind::Probe(_), id) => Cow::Owned(format!("urn:cellos:event:{id}")),
-            (_, id) => Cow::Borrowed(&*id),
-        };
-        let attributes = Attributes {
-            specversion: "1.0",
-            id: &id,
-            source: kind.source(),
-            event_type: <[&str; 2]>::from(kind.type_name()).concat().into(),
-            datacontenttype: Some("application/json"),
-            time: Some(&time),
-            traceparent: traceparent.as_deref(),
-        };
-        event.push(b'{');
-        attributes.write(event, PayloadForm::Cellos07, data);
-
-        let start = out.len();
         let Signing { signer, mode, form } = &self.signing;
         let signed =
             *mode == Mode::Event || matches!(kind, Kind::Checkpoint | Kind::Agent | Kind::Summary);
-        match (signer.as_ref().filter(|_| signed), form) {
-            (None, _) => out.extend_from_slice(event),
-            (Some(signer), PayloadForm::Cellos07) => envelope::write(out, event, event, signer),
-            (Some(signer), PayloadForm::Cellos08) => {
-                payload.push(b'{');
-                attributes.write(payload, *form, data);
-                envelope::write(out, event, payload, signer);
-            }
+        let (signer, line) = (signer.as_ref().filter(|_| signed), out.len());
+        if signer.is_some() {
+            out.extend_from_slice(envelope::OPENING);
         }
-        let hash = merkle::hash(&out[start..]);
+
+        let (event, mut uuid) = (out.len(), Uuid::encode_buffer());
+        let id = [
+            if matches!(kind, Kind::Probe(_)) { "urn:cellos:event:" } else { "" },
+            id.0.hyphenated().encode_lower(&mut uuid),
+        ];
+        let (source, (prefix, name)) = (kind.source(), kind.type_name());
+        for part in [
+            r#"{"specversion":"1.0","id":""#,
+            id[0],
+            id[1],
+            r#"","source":""#,
+            source,
+            r#"","type":""#,
+            prefix,
+        ] {
+            out.extend_from_slice(part.as_bytes());
+        }
+        inside_string(out, name);
+        out.extend_from_slice(br#"","datacontenttype":"application/json","data":"#);
+        let data_start = out.len();
+        data.write(out);
+        let data_end = out.len();
+        out.extend_from_slice(br#","time":""#);
+        inside_string(out, time);
+        out.extend_from_slice(b"\",");
+        member(out, "traceparent", &traceparent.as_deref());
+        close_object(out);
+
+        if let Some(signer) = signer {
+            let payload = match form {
+                PayloadForm::Cellos07 => &out[event..],
+                PayloadForm::Cellos08 => {
+                    let attributes = Attributes {
+                        specversion: "1.0",
+                        id: &id.concat(),
+                        source,
+                        event_type: [prefix, name].concat().into(),
+                        datacontenttype: Some("application/json"),
+                        time: Some(time),
+                        traceparent: traceparent.as_deref(),
+                    };
+                    self.payload.splice(.., [b'{']);
+                    attributes.write(&mut self.payload, *form, &out[data_start..data_end]);
+                    &self.payload
+                }
+            };
+            let mut text = [0; SIGNATURE_CHARACTERS];
+            let signature = signer.sign_into(payload, &mut text);
+            envelope::close(out, signer.kid(), signer.algorithm(), signature);
+        }
+        let hash = merkle::hash(&out[line..]);
         out.push(b'\n');
         hash
     }

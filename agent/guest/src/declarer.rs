@@ -84,6 +84,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     }
     let _ = rustix::process::setpriority_process(None, NICENESS);
     let mut declarer = Declarer::start(arguments);
+    crosswitness_kernel::release_freed_memory();
     if detached {
         let _ = rustix::process::setsid();
         io::stdout().write_all(b"\n").and_then(|()| io::stdout().flush())?;

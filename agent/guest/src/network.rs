@@ -34,7 +34,7 @@ use rustix::{
 
 use crate::{interfaces, outbox::Outbox, owners::Owners, say};
 
-const SIZES: Sizes = Sizes { links: 1, flows: 1 << 17, ring_bytes: 256 << 10 };
+const SIZES: Sizes = Sizes { links: 1, flows: 1 << 17, slots: 1, ring_bytes: 256 << 10 };
 const QUOTA: Quota = Quota { flows: 1 << 16, records: u32::MAX as u64, payload_bytes: 0 };
 const LINK_CHANGES: u32 = 1;
 

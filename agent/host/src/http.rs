@@ -36,6 +36,10 @@ impl Readiness {
         };
     }
 
+    pub(crate) fn all(&self) -> BTreeMap<String, String> {
+        self.lock().clone()
+    }
+
     fn lock(&self) -> MutexGuard<'_, BTreeMap<String, String>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -23,6 +23,7 @@ mod metrics;
 mod names;
 mod pods;
 mod probe;
+mod pulse;
 mod readable;
 mod replay;
 mod report;

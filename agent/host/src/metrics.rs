@@ -17,7 +17,8 @@ const DIRECTIONS: [&str; 2] = ["tx", "rx"];
 
 pub(crate) struct Metrics {
     registry: Registry,
-    pub(crate) verdicts: IntCounterVec,
+    /// For each verdict but `unverifiable`, and then for each of its reasons.
+    verdicts: Vec<IntCounter>,
     pub(crate) findings: IntCounterVec,
     pub(crate) losses: IntCounterVec,
     pub(crate) events: IntCounter,
@@ -68,8 +69,16 @@ impl Metrics {
         gauges("build_info", "Always 1.", &["version"]).with_label_values(&[version]).set(1);
         let behind =
             opts("behind_seconds_total", "How long VMs' joins stood still for the agent, summed.");
+        let verdicts = counters("verdicts_total", "Verdicts given.", &["verdict", "reason"]);
+        let plain = Verdict::ALL[..Verdict::Unverifiable as usize]
+            .iter()
+            .map(|verdict| [verdict.name(), ""]);
+        let reasons = Reason::ALL.map(|reason| [Verdict::Unverifiable.name(), reason.name()]);
         let metrics = Self {
-            verdicts: counters("verdicts_total", "Verdicts given.", &["verdict", "reason"]),
+            verdicts: plain
+                .chain(reasons)
+                .map(|labels| verdicts.with_label_values(&labels))
+                .collect(),
             findings: counters("findings_total", "Findings against guests and VMMs.", &["against"]),
             losses: counters("lost_total", "Items that were dropped.", &["stage", "cause"]),
             events: counter("events_total", "Events written to the evidence log."),
@@ -124,11 +133,6 @@ impl Metrics {
 
     /// Prometheus sees no increase in a series that is born with its first count.
     fn start_at_zero(&self) {
-        let reasons = Reason::ALL.map(|reason| [Verdict::Unverifiable.name(), reason.name()]);
-        let plain = Verdict::ALL.into_iter().filter(|verdict| *verdict != Verdict::Unverifiable);
-        for labels in plain.map(|verdict| [verdict.name(), ""]).chain(reasons) {
-            self.verdicts.with_label_values(&labels);
-        }
         for stage in Stage::ALL {
             self.losses.with_label_values(&[stage.name, stage.cause]);
         }
@@ -141,6 +145,10 @@ impl Metrics {
         }
         self.reloaded.set(1);
         self.log_writable.set(1);
+    }
+
+    pub(crate) fn count_verdict(&self, verdict: Verdict, reason: Option<Reason>) {
+        self.verdicts[verdict as usize + reason.map_or(0, |reason| reason as usize)].inc();
     }
 
     pub(crate) fn set_recording(&self, recording: Recording) {

@@ -5,7 +5,7 @@
 //! a [`Change::Lost`].
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::BTreeSet,
     sync::{Arc, atomic::Ordering},
     time::Duration,
 };
@@ -15,6 +15,7 @@ use bytemuck::Zeroable;
 use crosswitness_common::flow::{
     FlowEntry, FlowKey, FlowRecord, GUEST_LINK, LinkControl, LinkTally, PayloadHeader, loss, record,
 };
+use foldhash::HashMap;
 
 use crate::link::{LinkMaps, Record};
 
@@ -66,10 +67,17 @@ pub struct Quota {
 }
 
 /// Successive connections may have one key, but never one opening time as well.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FlowId {
-    pub key: FlowKey,
     pub opened_ns: u64,
+    pub key: FlowKey,
+}
+
+/// Mostly by the time, which the guest cannot choose to the nanosecond as it can a key.
+impl std::hash::Hash for FlowId {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        state.write_u64(self.opened_ns ^ u64::from(self.key.guest_port) << 48);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -198,7 +206,7 @@ impl Flows {
             control,
             published: control,
             timeouts,
-            open: HashMap::new(),
+            open: HashMap::default(),
             due: BTreeSet::new(),
             next_scan: Duration::ZERO,
             quota: quota.flows,
@@ -225,7 +233,7 @@ impl Flows {
         }
         if record.kind == record::REPLACED {
             let why = if record.entry.ended() { Closing::Ended } else { Closing::Replaced };
-            self.close(id, record.entry, why, changes);
+            self.close(id, self.maps.table.settle(&id.key, record.entry), why, changes);
         } else {
             self.schedule(id, &record.entry, self.timeouts.deadline(&id.key, &record.entry));
         }
@@ -285,8 +293,8 @@ impl Flows {
         let mut ids: Vec<FlowId> = self.open.keys().copied().collect();
         ids.sort_by_key(|id| id.opened_ns);
         for id in ids {
-            let taken = self.recount(&id).and_then(|_| self.maps.table.take(&id.key));
-            let entry = taken.unwrap_or(self.open[&id].entry);
+            let taken = self.recount(&id).and_then(|entry| self.maps.table.take(&id.key, &entry));
+            let entry = taken.unwrap_or_else(|| self.give_up(&id));
             let why = if entry.ended() { Closing::Ended } else { Closing::Detached };
             self.close(id, entry, why, changes);
         }
@@ -341,7 +349,7 @@ impl Flows {
         let Some(entry) = self.recount(&id) else {
             let Open { entry, missing, .. } = self.open[&id];
             if missing {
-                return self.close(id, entry, Closing::Replaced, changes);
+                return self.close(id, self.give_up(&id), Closing::Replaced, changes);
             }
             self.schedule(id, &entry, now + RECORD_DELAY);
             self.open.entry(id).and_modify(|open| open.missing = true);
@@ -352,7 +360,7 @@ impl Flows {
         if deadline > now {
             return self.schedule(id, &entry, deadline.min(now + RECHECK));
         }
-        let taken = self.maps.table.take(&id.key).unwrap_or(entry);
+        let taken = self.maps.table.take(&id.key, &entry).unwrap_or(entry);
         // A packet may have come between the two reads.
         if taken != entry
             && (self.maps.table.put_back(&id.key, taken) || taken.opened_ns != id.opened_ns)
@@ -361,6 +369,13 @@ impl Flows {
         }
         let why = if taken.ended() { Closing::Ended } else { Closing::Idle };
         self.close(id, taken, why, changes);
+    }
+
+    /// The last that was read of a flow that has left the table, and whose record has not come.
+    fn give_up(&self, id: &FlowId) -> FlowEntry {
+        let entry = self.open[id].entry;
+        self.maps.table.settle(&id.key, entry);
+        entry
     }
 
     fn note_open(&mut self, id: FlowId, entry: &FlowEntry, changes: &mut Vec<Change>) {

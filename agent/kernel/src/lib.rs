@@ -8,6 +8,7 @@ pub mod link;
 pub mod mounts;
 pub mod packet_socket;
 pub mod pinned;
+mod slots;
 mod syscall;
 mod table;
 pub mod tracefs;
@@ -32,6 +33,7 @@ macro_rules! object {
 pub mod objects {
     pub static LINK: &[u8] = object!("link");
     pub static LINK_ENTRY: &[u8] = object!("link_entry");
+    pub static BASELINES: &[u8] = object!("baselines");
     pub static VMM: &[u8] = object!("vmm");
     pub static HYBRID_VSOCK: &[u8] = object!("hybrid_vsock");
     pub static VHOST_VSOCK: &[u8] = object!("vhost_vsock");
@@ -45,6 +47,16 @@ pub fn loader<'a>() -> EbpfLoader<'a> {
     let mut loader = EbpfLoader::new();
     loader.btf(None);
     loader
+}
+
+/// Returns to the system the megabytes that aya has freed after reading the kernel's BTF. Call it
+/// once the programs are loaded.
+pub fn release_freed_memory() {
+    // SAFETY: it has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
 }
 
 /// Lets a record of `crosswitness-common`, which cannot depend on aya, be a map key or value.

@@ -23,6 +23,8 @@ use crate::{Plain, program, raw_map, table::FlowTable, take_map};
 pub struct Sizes {
     pub links: u32,
     pub flows: u32,
+    /// 1 where no classifier runs.
+    pub slots: u32,
     /// A power of two.
     pub ring_bytes: u32,
 }
@@ -30,6 +32,7 @@ pub struct Sizes {
 impl Sizes {
     pub fn apply(self, loader: &mut EbpfLoader) {
         loader.map_max_entries("FLOWS", self.flows).map_max_entries("RECORDS", self.ring_bytes);
+        loader.map_max_entries("SLOTS", self.slots);
         for name in ["CONTROLS", "TALLIES", "DATAGRAMS"] {
             loader.map_max_entries(name, self.links);
         }
@@ -67,7 +70,7 @@ impl LinkMaps {
             tallies: take_map(object, "TALLIES")?,
             datagrams: take_map(object, "DATAGRAMS")?,
         });
-        let table = FlowTable::new(raw_map(object, "FLOWS")?)?;
+        let table = FlowTable::new(raw_map(object, "FLOWS")?, raw_map(object, "SLOTS")?)?;
         let (open_flows, links) = Default::default();
         Ok((
             Self { table, by_link, capacity: sizes.flows.into(), open_flows, links },
@@ -80,8 +83,8 @@ impl LinkMaps {
     }
 
     /// Removes flows that belong to no link any more.
-    pub fn discard(&self, keys: impl IntoIterator<Item = FlowKey>) {
-        keys.into_iter().for_each(|key| _ = self.table.take(&key));
+    pub fn discard(&self, flows: impl IntoIterator<Item = (FlowKey, FlowEntry)>) {
+        flows.into_iter().for_each(|(key, entry)| _ = self.table.take(&key, &entry));
     }
 
     /// The last quarter of the table is divided evenly, so that no few links can take it all.

@@ -10,7 +10,7 @@ use aya::maps::{Map, MapData};
 use bytemuck::Zeroable;
 use crosswitness_common::flow::{FlowEntry, FlowKey};
 
-use crate::syscall::bpf;
+use crate::{slots::Slots, syscall::bpf};
 
 const LOOKUP: u32 = 1;
 const UPDATE: u32 = 2;
@@ -40,33 +40,45 @@ struct BatchAttr {
     flags: [u64; 2],
 }
 
-pub(crate) struct FlowTable(MapData);
+/// Every entry that it gives includes what the flow's slot has counted.
+pub(crate) struct FlowTable(MapData, Slots);
 
 impl FlowTable {
-    pub(crate) fn new(map: Map) -> Result<Self> {
+    pub(crate) fn new(map: Map, slots: Map) -> Result<Self> {
         let Map::HashMap(data) = map else { bail!("the flow table is not a hash map") };
         let info = data.info()?;
         let sizes = [info.key_size(), info.value_size()].map(|size| size as usize);
         if sizes != [size_of::<FlowKey>(), size_of::<FlowEntry>()] {
             bail!("the flow table has another layout than this program");
         }
-        Ok(Self(data))
+        Ok(Self(data, Slots::new(slots)?))
     }
 
     pub(crate) fn get(&self, key: &FlowKey) -> Option<FlowEntry> {
+        self.lookup(key).map(|entry| self.1.add(key, entry))
+    }
+
+    /// For an entry that the kernel has replaced: all its counts. Call it once.
+    pub(crate) fn settle(&self, key: &FlowKey, entry: FlowEntry) -> FlowEntry {
+        self.1.release(key, entry)
+    }
+
+    fn lookup(&self, key: &FlowKey) -> Option<FlowEntry> {
         let mut entry = FlowEntry::zeroed();
         self.element(LOOKUP, key, Some(&mut entry), 0).ok().map(|()| entry)
     }
 
-    /// Removes an entry and returns it, so that no packet is counted in between.
-    pub(crate) fn take(&self, key: &FlowKey) -> Option<FlowEntry> {
+    /// Removes the entry that was `known`, and returns it, so that no packet is counted in between.
+    pub(crate) fn take(&self, key: &FlowKey, known: &FlowEntry) -> Option<FlowEntry> {
+        self.1.retire(key, known);
         let mut entry = FlowEntry::zeroed();
-        match self.element(LOOKUP_AND_DELETE, key, Some(&mut entry), 0) {
+        let taken = match self.element(LOOKUP_AND_DELETE, key, Some(&mut entry), 0) {
             Ok(()) => Some(entry),
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             // Guest kernels before 5.14 cannot do it in one step.
-            Err(_) => self.get(key).filter(|_| self.element(DELETE, key, None, 0).is_ok()),
-        }
+            Err(_) => self.lookup(key).filter(|_| self.element(DELETE, key, None, 0).is_ok()),
+        };
+        taken.map(|entry| self.1.release(key, entry))
     }
 
     /// Undoes [`Self::take`], unless a packet has opened the flow again since.
@@ -96,7 +108,7 @@ impl FlowTable {
                 Err(error) => return Err(error).context("cannot read the flow table"),
             };
             for (key, entry) in keys.iter().zip(&entries).take(attr.count as usize) {
-                visit(key, entry);
+                visit(key, &self.1.add(key, *entry));
             }
             if last {
                 return Ok(());

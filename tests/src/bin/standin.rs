@@ -52,6 +52,16 @@ impl Vmm {
                 stream.write_all(&hex::decode(bytes)?)?;
                 self.held.push(Box::new(stream));
             }
+            // As for an idle guest's heartbeats.
+            ["beat", path, bytes, millis] => {
+                let (mut stream, bytes) = (UnixStream::connect(path)?, hex::decode(bytes)?);
+                let pause = std::time::Duration::from_millis(millis.parse()?);
+                thread::spawn(move || {
+                    while stream.write_all(&bytes).is_ok() {
+                        thread::sleep(pause);
+                    }
+                });
+            }
             ["knock", path] => drop(UnixStream::connect(path)),
             ["jail", root, user] => {
                 std::os::unix::fs::chroot(root)?;

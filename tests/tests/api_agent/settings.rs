@@ -68,6 +68,15 @@ fn config_check_changes_nothing_and_tells_invalid_from_unreadable() {
     says(&folder, "config check key.toml", 1, "is not a signing key");
     says(&folder, "config check none.toml", 2, "cannot read none.toml");
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 3);
+    for (text, words) in [
+        ("recording = false".into(), r#""on", "off" or "debug""#),
+        (SINKS.replace("away.jsonl", "state/../events.jsonl"), "two sinks write to"),
+        (SINKS.replace("away.jsonl", "x/../state/log/y"), "the agent's own files"),
+        (SINKS.replace("away.jsonl", ""), "is a folder"),
+    ] {
+        write(&folder, "bad.toml", &text);
+        says(&folder, "config check bad.toml", 1, words);
+    }
     for shipped in ["deploy/agent.toml", "deploy/kubernetes/agent.toml"] {
         says(workspace(), &format!("config check {shipped}"), 0, "0 sinks");
     }
@@ -133,6 +142,10 @@ fn a_remote_sink_gets_stubs_that_verify_and_cannot_hide_a_verdict() {
             write(&folder, "hidden", &away.replace(verdict, &stub.to_string()));
             says(&folder, &format!("{VERIFY} --allow-withheld S2 hidden"), 1, words);
             assert_eq!(cli(&folder, "compare --keys state/verify-keys.json hidden").0, 1);
+            assert_eq!(
+                cli(&folder, "watch --until 0s hidden").1.contains("findings may be missing"),
+                independent
+            );
             let mut python = Command::new("/usr/bin/python3");
             python.arg(workspace().join("tests/verify.py")).args([
                 "state/verify-keys.json",
@@ -158,9 +171,11 @@ fn policy_lowers_or_forbids_remote_export_and_doctor_shows_what_would_leave() {
     agent.wait(1, "process_spawned").unwrap();
     assert!(!folder.path().join("away.jsonl").exists());
     let doctor = "doctor --config agent.toml --policy policy.toml";
-    says(&folder, doctor, 0, "off: policy policy.toml forbids remote export");
+    says(&folder, doctor, 0, "policy.toml forbids remote export");
 
     write(&folder, "policy.toml", "[export]\nmax_class = 'S1'");
+    says(&folder, doctor, 0, "differ in export.max_class, export.remote");
+    agent.stop().unwrap();
     let (_, shown) = cli(&folder, doctor);
     let sample = shown
         .split_once("Next to leave through")
@@ -168,8 +183,9 @@ fn policy_lowers_or_forbids_remote_export_and_doctor_shows_what_would_leave() {
         .1
         .lines()
         .filter(|line| line.starts_with('{'));
-    assert!(agent.reload().unwrap());
-    agent.stop().unwrap();
+    let mut run = crosswitness().unwrap();
+    run.args(["run", "--policy"]).arg(folder.path().join("policy.toml"));
+    Agent::spawn_as(&mut run, folder.path()).unwrap().ready().unwrap().stop().unwrap();
     let away = read(&folder, "away.jsonl");
     assert_eq!(sample.collect::<Vec<_>>(), away.lines().take(5).collect::<Vec<_>>());
     assert!(away.contains("withheld") && !away.contains("SECRET"));
@@ -194,6 +210,7 @@ fn a_reload_takes_all_or_nothing_and_keeps_the_guests_connection() {
     );
     assert!(!folder.path().join("w.sock_9001").exists() && read(&folder, "away.jsonl").is_empty());
     assert_eq!(agent.metric("config_last_reload_successful").unwrap(), Some(0.0));
+    says(&folder, "doctor --config agent.toml --state-dir state", 1, "the last reload was refused");
 
     Agent::configure(folder.path(), &good).unwrap();
     says(&folder, "keygen --out state --rotate", 0, "verify-keys.json");
@@ -248,4 +265,13 @@ fn a_vms_events_carry_its_trace_context_under_the_signature() {
     check_schema(&folder.path().join("events.jsonl")).unwrap();
     write(&folder, "changed", &read(&folder, "events.jsonl").replacen("00f067aa", "00f067ab", 1));
     says(&folder, &format!("{VERIFY} changed"), 1, "changed");
+}
+
+#[test]
+fn doctor_reports_a_sink_that_fails_in_the_running_agent() {
+    let (folder, agent) = start("[[sink]]\ntype = 'file'\npath = '/dev/full'");
+    agent
+        .wait_for_metric(r#"sink_errors_total{sink="/dev/full"}"#, |errors| errors >= Some(2.0))
+        .unwrap();
+    says(&folder, "doctor --config agent.toml", 1, "FAILED: No space left");
 }

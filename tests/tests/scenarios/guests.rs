@@ -40,6 +40,7 @@ fn a_lying_guest_is_caught_on_both_kernels() {
         ];
         println!("{}", std::fs::read_to_string(folder.path().join("console.log")).unwrap());
         assert_same(events.list("verdict", fields), &expected);
+        assert_replays(folder.path());
         let wget =
             events.of("verdict").find(|verdict| verdict.text("process/comm") == "wget").unwrap();
         assert_eq!(wget.fields("process/exe process/ancestry/1/pid"), "/bin/busybox 1");

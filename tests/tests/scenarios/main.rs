@@ -84,9 +84,6 @@ fn stop(agent: Agent) -> Events {
     verify(&folder).unwrap();
     if !in_guest() {
         check_schema(&folder.join("events.jsonl")).unwrap();
-        if std::env::var_os("REPLAY").is_some() {
-            assert_replays(&folder);
-        }
     }
     events
 }

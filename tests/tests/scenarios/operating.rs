@@ -187,3 +187,16 @@ fn a_vms_series_count_its_traffic_and_go_when_it_does() {
     assert!(!agent.get("/metrics").unwrap().1.contains("vm=\""));
     stop(agent);
 }
+
+#[test]
+fn signals_while_the_programs_load_cost_no_witness() {
+    let vm = Vm::new();
+    Agent::configure(vm.folder.path(), &entry("a", &vm.netns, &["tap0"])).unwrap();
+    let agent = Agent::spawn(vm.folder.path(), &[]).unwrap();
+    let attached = agent.wait_until("the VM", |events| {
+        (0..20).for_each(|_| agent.process.signal(rustix::process::Signal::HUP).unwrap());
+        events.of("vm").count() != 0
+    });
+    assert_eq!(attached.unwrap().list("vm", "state"), ["attached"]);
+    stop(agent);
+}

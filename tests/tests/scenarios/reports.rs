@@ -68,6 +68,7 @@ fn compare_filters_groups_and_adds_up_bytes_in_every_format() {
         ("", &[undeclared, unwitnessed, contradicted, a, b][..]),
         ("--vm b", &[b]),
         ("--vm [ab] --verdict corroborated,unwitnessed", &[unwitnessed, a, b]),
+        ("--verdict undeclared --reason witness_gap", &[undeclared]),
         ("--findings", &[undeclared, unwitnessed, contradicted]),
         ("--addr 203.0.113.0/24", &[undeclared, contradicted]),
         ("--addr 198.51.100.30 --addr 2001:db8::/32", &[unwitnessed, contradicted]),
@@ -240,7 +241,12 @@ fn watch_shows_a_tail_and_follows_through_rotations_and_restarts() {
             .lines()
             .filter_map(|line| line.split_once("203.0.113.1:")?.1.split(' ').next()?.parse().ok());
         assert_eq!(ports.collect::<Vec<u16>>(), Vec::from_iter(9..=31), "{text}");
-        assert!(text.contains("stopped") && !text.contains("198.51.100.1"), "{text}");
+        assert!(
+            text.contains("stopped")
+                && text.contains("started, and recording")
+                && !text.contains("198.51.100.1"),
+            "{text}"
+        );
     }
     let past = printed(folder, "watch --json --since 1h --until 0s --port 7 state").1;
     let verdicts = past.lines().filter(|line| line.contains(".verdict")).count();
@@ -266,5 +272,6 @@ fn watch_says_when_it_lags_and_what_it_has_missed() {
     agent.wait(checkpoints + 3, "checkpoint").unwrap();
     watch.0.signal(Signal::CONT).unwrap();
     let text = watch.shows("caught up");
+    assert!(printed(folder, "compare state").1.contains("The input lacks all before 2"));
     assert!(text.contains("lagging: ") && text.contains("that the log no longer has"), "{text}");
 }

@@ -135,6 +135,9 @@ fn what_waited_for_a_verdict_at_a_crash_is_rebuilt_from_the_log() {
             .chain(before.of("net_connect_attempted"))
             .all(|event| cited.contains(event.0["id"].as_str().unwrap()))
     );
+    if !in_guest() {
+        assert_replays(vm.folder.path());
+    }
     // With no pins, the first flow's counts went with the agent.
     assert!(events.list("loss", "cause count").contains(&"counts_not_kept 1".into()));
 }

@@ -324,3 +324,32 @@ fn without_privileges_run_says_which_are_missing() {
         "{error}"
     );
 }
+
+#[test]
+fn a_busy_flows_counts_are_exact_whichever_way_its_packets_take() {
+    let vm = Vm::new();
+    let (agent, to, data) = (vm.watch(), "198.51.100.1", [7; 5000]);
+    let _stack = crosswitness_lab::peers::Peers::start(&vm.netns, "tap0").unwrap();
+    for port in [1, 2, 1] {
+        for index in 0..40 {
+            let frame = udp(port, to, 9, &data);
+            // A frame with no linear headers takes the long way.
+            if index % 3 == 0 { vm.tap.send_paged(&frame) } else { vm.tap.send(&frame) }.unwrap();
+        }
+    }
+    let stack = super::traffic::Stack::behind(&vm.tap);
+    stack.echo("198.51.100.1:7", 300_000);
+    let is_echo = |flow: &&Event| flow.text("connection/dstPort") == "7";
+    let events = agent
+        .wait_until("the echo's closing", |events| events.closed_flows().any(|flow| is_echo(&flow)))
+        .unwrap();
+    let echo = events.closed_flows().find(is_echo).unwrap();
+    assert_eq!(echo.fields("reason tally/tx/0"), "finished 300000");
+    assert!((299_000..=300_000).contains(&echo.number("tally/rx/0")), "{echo:?}");
+    let events = stop(agent);
+    let udp = events.closed_flows().filter(|flow| flow.text("connection/dstPort") == "9");
+    assert_same(
+        udp.map(|flow| flow.fields("connection/srcPort txPackets txPayloadBytes")),
+        &["1 80 400000", "2 40 200000"],
+    );
+}

@@ -159,3 +159,23 @@ fn traffic_through_a_mirred_filter_flows_while_the_agent_runs_and_after_it_is_ki
     agent.process.0.wait().unwrap();
     stack.echo("198.51.100.7:7", 100_000);
 }
+
+#[test]
+fn a_busy_connection_keeps_its_counts_when_a_new_one_takes_over_its_ports() {
+    let vm = Vm::new();
+    let (agent, _peers) = (vm.watch(), Peers::start(&vm.netns, "tap0").unwrap());
+    let stack = Stack::behind(&vm.tap);
+    let mut stream = stack.netns.enter(|| Ok(TcpStream::connect("198.51.100.7:7")?)).unwrap();
+    for _ in 0..100 {
+        stream.write_all(&[7; 100]).and_then(|()| stream.read_exact(&mut [0; 100])).unwrap();
+    }
+    let port = stream.local_addr().unwrap().port();
+    vm.send(packets::syn(port, "198.51.100.7", 7));
+    (0..3).for_each(|index| {
+        vm.send(packets::tcp(port, "198.51.100.7", 7, "A", 2 + 10 * index, &[0; 10]))
+    });
+    let events = stop(agent);
+    let flows = events.closed_flows().filter(|flow| flow.text("connection/dstPort") == "7");
+    let counts: Vec<String> = flows.map(|flow| flow.fields("reason tally/tx/0")).collect();
+    assert_eq!(counts, ["replaced 10000", "detached 30"]);
+}

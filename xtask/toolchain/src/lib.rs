@@ -6,6 +6,7 @@
 use std::{
     env,
     ffi::OsString,
+    fs,
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
@@ -14,6 +15,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 pub const BPF_TARGET: &str = "bpfel-unknown-none";
 pub const GUEST_TARGET: &str = "x86_64-unknown-linux-gnu";
+pub const LLVM: &str = "/usr/lib/llvm-22";
 pub const CACHE_VARIABLE: &str = "CROSSWITNESS_CACHE";
 
 pub fn workspace() -> &'static Path {
@@ -124,7 +126,28 @@ pub fn ebpf_cargo(subcommand: &str, target_dir: &Path) -> Result<Command> {
 /// Compiles the kernel programs, and returns the folder that holds the objects.
 pub fn build_ebpf(target_dir: &Path) -> Result<PathBuf> {
     run(&mut ebpf_cargo("build", target_dir)?)?;
-    Ok(target_dir.join(BPF_TARGET).join("release"))
+    let (built, stripped) =
+        (target_dir.join(BPF_TARGET).join("release"), target_dir.join("objects"));
+    // BTF is made from DWARF, which is then four fifths of an object and of no use to the kernel.
+    let versioned = Some(Path::new(LLVM).join("bin/llvm-objcopy")).filter(|path| path.is_file());
+    let Some(objcopy) = versioned.or_else(|| find_program("llvm-objcopy")) else {
+        return Ok(built);
+    };
+    fs::create_dir_all(&stripped)?;
+    for entry in fs::read_dir(&built)? {
+        let path = entry?.path();
+        if let Some(name) =
+            path.file_name().filter(|name| path.is_file() && !name.to_string_lossy().contains('.'))
+        {
+            // With its date, or all that embeds it would be compiled again.
+            let mut strip = Command::new(&objcopy);
+            run(strip
+                .args(["--strip-debug", "--preserve-dates"])
+                .arg(&path)
+                .arg(stripped.join(name)))?;
+        }
+    }
+    Ok(stripped)
 }
 
 /// Runs a command to its end, and fails unless it succeeds.

@@ -5,8 +5,10 @@
 #![no_std]
 #![no_main]
 
+mod counts;
 mod fragments;
 mod payloads;
+mod slots;
 mod table;
 
 use aya_ebpf::{
@@ -16,9 +18,10 @@ use aya_ebpf::{
     maps::PerCpuArray,
     programs::{SkBuffContext, TcContext},
 };
+use counts::Amount;
 use crosswitness_common::{
-    flow::{GUEST_LINK, LinkName, TCP, UDP, segments},
-    packet::{Bytes, Packet},
+    flow::{GUEST_LINK, LinkName},
+    packet::Packet,
 };
 use crosswitness_ebpf::{Skb, TCX_NEXT};
 use table::{Note, Sighting};
@@ -35,20 +38,50 @@ static PACKET: PerCpuArray<Packet> = PerCpuArray::with_max_entries(1, 0);
 
 #[classifier]
 fn tcx_ingress(context: TcContext) -> i32 {
-    tcx(&context, false)
+    tcx::<false>(&context)
 }
 
 #[classifier]
 fn tcx_egress(context: TcContext) -> i32 {
-    tcx(&context, true)
+    tcx::<true>(&context)
 }
 
 #[inline(always)]
-fn tcx(context: &TcContext, outgoing: bool) -> i32 {
-    // SAFETY: it is this program's context, and the clock helper has no preconditions.
-    let (skb, now) = unsafe { (Skb::new(context.as_ptr()), bpf_ktime_get_coarse_ns()) };
-    witness(context, &skb, outgoing, now, if outgoing { skb.fields().gso_size } else { 0 });
+fn tcx<const OUTGOING: bool>(context: &TcContext) -> i32 {
+    if !hasten::<OUTGOING>(context.as_ptr()) {
+        // SAFETY: it is this program's context, and the clock helper has no preconditions.
+        let (skb, now) = unsafe { (Skb::new(context.as_ptr()), bpf_ktime_get_coarse_ns()) };
+        witness::<true>(
+            context,
+            &skb,
+            OUTGOING,
+            now,
+            if OUTGOING { skb.fields().gso_size } else { 0 },
+        );
+    }
     TCX_NEXT
+}
+
+// A function of its own, so that its stack does not add to that of the long way.
+#[inline(never)]
+fn hasten<const OUTGOING: bool>(context: *mut core::ffi::c_void) -> bool {
+    // SAFETY: it is this program's context.
+    let skb = unsafe { Skb::new(context) };
+    let segment_size = if OUTGOING { skb.fields().gso_size } else { 0 };
+    // Each direction gets its own copy, with no choices left to make at run time.
+    match CURRENT_LINK.get(0) {
+        Some(&link) if OUTGOING == (link.guest_is_peer == 0) => {
+            slots::hasten(link, &skb, true, segment_size)
+        }
+        Some(&link) => slots::hasten(link, &skb, false, segment_size),
+        None => false,
+    }
+}
+
+/// The id of a tag that the kernel has taken out of the frame, or 0.
+#[inline(always)]
+fn vlan(skb: &Skb) -> u16 {
+    if skb.fields().vlan_present != 0 { skb.fields().vlan_tci as u16 & 0x0fff } else { 0 }
 }
 
 /// For a packet socket, which needs neither TCX nor a qdisc, and sees packets after segmentation.
@@ -56,37 +89,32 @@ fn tcx(context: &TcContext, outgoing: bool) -> i32 {
 fn packet_socket(context: SkBuffContext) -> i64 {
     // SAFETY: it is this program's context, and the clock helper has no preconditions.
     let (skb, now) = unsafe { (Skb::new(context.as_ptr()), bpf_ktime_get_ns()) };
-    witness(&context, &skb, skb.fields().pkt_type == PACKET_OUTGOING, now, 0);
+    witness::<false>(&context, &skb, skb.fields().pkt_type == PACKET_OUTGOING, now, 0);
     // The number of bytes to queue on our own socket. The packet itself is not affected.
     0
 }
 
 #[inline(always)]
-fn witness(context: &impl EbpfContext, skb: &Skb, outgoing: bool, now: u64, segment_size: u32) {
+fn witness<const HAS_SLOTS: bool>(
+    context: &impl EbpfContext,
+    skb: &Skb,
+    outgoing: bool,
+    now: u64,
+    segment_size: u32,
+) {
     let (Some(&link), Some(packet)) = (CURRENT_LINK.get(0), PACKET.get_ptr_mut(0)) else { return };
     // SAFETY: array values live as long as the program, and this one is this CPU's.
     let packet = unsafe { &mut *packet };
-    let tagged = skb.fields().vlan_present != 0;
-    let vlan = if tagged { skb.fields().vlan_tci as u16 & 0x0fff } else { 0 };
-    *packet = Packet::new(outgoing == (link.guest_is_peer == 0), vlan);
+    *packet = Packet::new(outgoing == (link.guest_is_peer == 0), vlan(skb));
     packet.key.link = if link.id == GUEST_LINK { skb.fields().ifindex } else { link.id };
     parse(skb, packet);
     fragments::place(link.id, packet);
 
-    let extra_segments = match segment_size {
-        0 => 0,
-        size if table::control(link.id).is_some_and(|c| c.segments & burst_kind(packet) != 0) => {
-            u64::from(packet.payload.saturating_sub(1) / size)
-        }
-        _ => 0,
-    };
-    let tag = if tagged { 4 } else { 0 };
     let sighting = Sighting {
         now,
-        packets: 1 + extra_segments,
-        bytes: u64::from(skb.size()) + tag + extra_segments * (u64::from(packet.headers) + tag),
+        amount: Amount::of(link.id, skb, &packet.key, &packet.segment(), segment_size),
     };
-    match table::count(link.id, skb, packet, &sighting) {
+    match table::count::<HAS_SLOTS>(link.id, skb, packet, &sighting) {
         Note::Nothing => {}
         Note::FirstFlow => aya_log_ebpf::debug!(context, "link {}: first flow", packet.key.link),
         Note::FirstHostLoss => {
@@ -99,14 +127,4 @@ fn witness(context: &impl EbpfContext, skb: &Skb, outgoing: bool, now: u64, segm
 #[inline(never)]
 fn parse(skb: &Skb, packet: &mut Packet) {
     packet.read_ethernet(skb);
-}
-
-#[inline(always)]
-fn burst_kind(packet: &Packet) -> u32 {
-    match (packet.key.proto, packet.key.ip_version) {
-        (TCP, 4) => segments::TCP4,
-        (TCP, _) => segments::TCP6,
-        (UDP, _) => segments::UDP,
-        _ => 0,
-    }
 }

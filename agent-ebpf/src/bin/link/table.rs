@@ -19,7 +19,10 @@ use crosswitness_common::{
 };
 use crosswitness_ebpf::{Skb, add};
 
-use crate::payloads;
+use crate::{
+    counts::{self, Amount},
+    payloads, slots,
+};
 
 // User space sets the sizes. Not an LRU map: that would forget flows without saying so.
 #[map]
@@ -35,8 +38,7 @@ static TALLIES: Array<LinkTally> = Array::with_max_entries(1, 0);
 
 pub struct Sighting {
     pub now: u64,
-    pub packets: u64,
-    pub bytes: u64,
+    pub amount: Amount,
 }
 
 /// Something worth a line in the agent's log. Each happens about once in a link's life.
@@ -47,14 +49,15 @@ pub enum Note {
 }
 
 #[inline(always)]
-pub fn count(link: u32, skb: &Skb, packet: &Packet, seen: &Sighting) -> Note {
+pub fn count<const HAS_SLOTS: bool>(
+    link: u32,
+    skb: &Skb,
+    packet: &Packet,
+    seen: &Sighting,
+) -> Note {
     let mut note = Note::Nothing;
-    // Written only when the clock has moved, so that CPUs seldom fight over the line.
-    if packet.from_guest
-        && let Some((_, tally)) = state(link)
-        && tally.last_sent_ns != seen.now
-    {
-        tally.last_sent_ns = seen.now;
+    if packet.from_guest {
+        note_sent(link, seen.now);
     }
     let mut found = lookup(&packet.key);
     if found.as_deref().is_none_or(|entry| supersedes(packet, entry)) {
@@ -73,13 +76,23 @@ pub fn count(link: u32, skb: &Skb, packet: &Packet, seen: &Sighting) -> Note {
     }
     let Some(entry) = found else { return note };
     payloads::capture(link, skb, packet, entry);
-    if update(entry, packet, seen)
+    if update::<HAS_SLOTS>(entry, packet, seen)
         && let Some((control, tally)) = state(link)
         && announce(record::ENDED, &packet.key, entry, control, tally) != DONE
     {
         add(&mut tally.unannounced, 1);
     }
     note
+}
+
+/// Written only when the clock has moved, so that CPUs seldom fight over the line.
+#[inline(always)]
+pub fn note_sent(link: u32, now: u64) {
+    // SAFETY: array values live as long as the program.
+    let tally = TALLIES.get_ptr_mut(link % MAX_LINKS).map(|tally| unsafe { &mut *tally });
+    if let Some(tally) = tally.filter(|tally| tally.last_sent_ns != now) {
+        tally.last_sent_ns = now;
+    }
 }
 
 #[inline(always)]
@@ -100,7 +113,7 @@ fn lose(cause: usize, packet: &Packet, seen: &Sighting, tally: &mut LinkTally) -
     }
     let Some(lost) = tally.lost.get_mut(cause) else { return Note::Nothing };
     let first = cause == loss::HOST && *lost == 0;
-    add(lost, seen.packets);
+    add(lost, seen.amount.packets);
     if first { Note::FirstHostLoss } else { Note::Nothing }
 }
 
@@ -109,7 +122,7 @@ fn lose(cause: usize, packet: &Packet, seen: &Sighting, tally: &mut LinkTally) -
 const DONE: usize = usize::MAX;
 
 #[inline(always)]
-fn lookup(key: &FlowKey) -> Option<&'static mut FlowEntry> {
+pub fn lookup(key: &FlowKey) -> Option<&'static mut FlowEntry> {
     // SAFETY: the kernel keeps a map value's memory valid until the program returns.
     FLOWS.get_ptr_mut(key).map(|entry| unsafe { &mut *entry })
 }
@@ -211,39 +224,15 @@ fn announce(
 
 /// Counts the packet. Returns whether it is the one that ended a TCP connection.
 #[inline(never)]
-fn update(entry: &mut FlowEntry, packet: &Packet, seen: &Sighting) -> bool {
-    let was_ended = entry.ended();
-    let flags = packet.tcp_flags;
-    if packet.from_guest
-        && flags & ACK != 0
-        && (entry.sent.ack == 0 || packet.ack.wrapping_sub(entry.acked_seq) as i32 > 0)
-    {
-        entry.acked_seq = packet.ack;
+fn update<const HAS_SLOTS: bool>(entry: &mut FlowEntry, packet: &Packet, seen: &Sighting) -> bool {
+    let (was_ended, flags) = (entry.ended(), packet.tcp_flags);
+    let slot = if HAS_SLOTS { slots::of(&packet.key, entry) } else { None };
+    match slot {
+        Some(slot) => counts::in_slot(slot, packet.from_guest, &packet.segment(), &seen.amount),
+        None => counts::in_table(entry, packet.from_guest, &packet.segment(), &seen.amount),
     }
     let side = if packet.from_guest { &mut entry.sent } else { &mut entry.received };
-    add(&mut side.packets, seen.packets);
-    add(&mut side.bytes, seen.bytes);
     side.last_ns = seen.now;
-    if packet.payload != 0 {
-        add(&mut side.payload, packet.payload.into());
-    }
-    if flags == 0 {
-        return false;
-    }
-    if packet.payload != 0 {
-        let end = packet.seq.wrapping_add(packet.payload);
-        let advance = match side.has_seq {
-            0 => packet.payload,
-            _ => (end.wrapping_sub(side.next_seq) as i32).max(0) as u32,
-        };
-        if advance != 0 {
-            side.next_seq = end;
-            side.has_seq = 1;
-        }
-        if advance < packet.payload {
-            add(&mut side.repeated, (packet.payload - advance).into());
-        }
-    }
     if flags & ACK != 0 {
         side.ack = 1;
     }

@@ -5,6 +5,7 @@
 
 mod events;
 mod reload;
+mod signals;
 
 use std::{
     cell::RefCell,
@@ -22,8 +23,8 @@ use crosswitness_evidence::{
 };
 use reload::Applied;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use signals::Signals;
 use tokio::{
-    signal::unix::{Signal, SignalKind, signal},
     task::LocalSet,
     time::{self, MissedTickBehavior},
 };
@@ -37,6 +38,7 @@ use crate::{
     logging::Logging,
     metrics::METRICS,
     pods::Pods,
+    pulse::{self, Pulse},
     signing,
     sink::{self, Plan, Sinks},
     vm::{RECORDING_OFF, aftermath::Aftermath},
@@ -51,11 +53,14 @@ pub(crate) struct Host {
     config: RefCell<Rc<Config>>,
     pub(crate) recorder: Recorder,
     pub(crate) readiness: Readiness,
+    /// What is wrong without making the agent unready: a failing sink, a refused reload.
+    pub(crate) troubles: Readiness,
     pub(crate) namespaces: Namespaces,
     pub(crate) witnesses: Witnesses,
     pub(crate) vsock: channel::vsock::Listener,
     pub(crate) aftermath: Aftermath,
     pub(crate) pods: Pods,
+    pub(crate) pulse: Pulse,
 }
 
 impl Host {
@@ -74,8 +79,8 @@ struct Agent {
     readiness: Readiness,
     log: Log,
     sinks: Sinks,
-    stop_signals: [Signal; 2],
-    hangup: Signal,
+    troubles: Readiness,
+    signals: Signals,
 }
 
 /// Why the VMs were let go.
@@ -89,6 +94,7 @@ enum End {
 pub(crate) fn run(sources: Sources) -> Result<()> {
     sources.file.require()?;
     let config = sources.load()?;
+    signals::hold();
     // Each VM takes a handful of descriptors, and each of its connections another.
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
@@ -109,9 +115,13 @@ pub(crate) fn run(sources: Sources) -> Result<()> {
 
 impl Agent {
     async fn start(sources: Sources, config: Config) -> Result<(Self, File)> {
-        let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        let hangup = signal(SignalKind::hangup())?;
+        let signals = Signals::listen()?;
         let logging = Logging::start(config.log_format, config.recording);
+        config
+            .origins
+            .unknown
+            .iter()
+            .for_each(|name| tracing::warn!("{name} is no setting, and is ignored"));
         if config.needs_taps() {
             witness::check_privileges()?;
         }
@@ -128,12 +138,10 @@ impl Agent {
         let log =
             Log::open(&config.state_dir, config.log, signing, exported, first, readiness.clone())?;
         tracing::info!("stream {} is in {}", log.head.stream, log.store.folder().display());
-        let (mut sinks, config) = (Sinks::default(), Rc::new(config));
+        let troubles = Readiness::default();
+        let (mut sinks, config) = (Sinks::new(troubles.clone()), Rc::new(config));
         sinks.apply(plan, &log);
-        Ok((
-            Self { sources, config, key, logging, readiness, log, sinks, stop_signals, hangup },
-            lock,
-        ))
+        Ok((Self { sources, config, key, logging, readiness, log, sinks, troubles, signals }, lock))
     }
 
     async fn serve(mut self) -> Result<()> {
@@ -166,9 +174,11 @@ impl Agent {
             config: RefCell::new(config.clone()),
             recorder: log.recorder.clone(),
             readiness: self.readiness.clone(),
+            troubles: self.troubles.clone(),
             namespaces: Namespaces::default(),
             witnesses: Witnesses::new(config, &log.head.stream),
             vsock: Default::default(),
+            pulse: Pulse::default(),
             aftermath: Aftermath::read(&log.store, &log.head, log.crashed, config),
             pods: node.map(Pods::watch).transpose()?.unwrap_or_default(),
         });
@@ -193,27 +203,29 @@ impl Agent {
         let host = self.make_host(first)?;
         let mut inventory = Inventory::start(host.clone())?;
         self.readiness.set("agent", None);
-        let mut second = time::interval(Duration::from_secs(1));
+        let mut second = time::interval(pulse::INTERVAL);
         second.set_missed_tick_behavior(MissedTickBehavior::Skip);
         let end = loop {
-            let [terminate, interrupt] = &mut self.stop_signals;
+            let Signals { terminate, interrupt, hangup } = &mut self.signals;
             tokio::select! {
-                _ = terminate.recv() => break End::Stop(Ok(())),
-                _ = interrupt.recv() => break End::Stop(Ok(())),
-                error = inventory.run() => break End::Stop(Err(error)),
-                _ = self.hangup.recv() => match self.reload().await {
-                    Applied::Nothing => {}
-                    Applied::Live => {
-                        host.config.replace(self.config.clone());
-                        inventory.reconfigure();
-                    }
-                    Applied::ByReattaching => break End::Reattach,
-                },
-                _ = second.tick() => {
-                    self.sinks.measure(&self.log);
-                    METRICS.log_queue.set(self.log.recorder.queued_bytes() as i64);
-                }
-            }
+                           _ = terminate.recv() => break End::Stop(Ok(())),
+                           _ = interrupt.recv() => break End::Stop(Ok(())),
+                           error = inventory.run() => break End::Stop(Err(error)),
+                           _ = hangup.recv() => match self.reload().await {
+                               Applied::Nothing => {}
+                               Applied::Live => {
+                                   host.config.replace(self.config.clone());
+                                   inventory.reconfigure();
+                               }
+                               Applied::ByReattaching => break End::Reattach,
+                           },
+                           _ = second.tick() => {
+                               host.pulse.beat();
+            host.recorder.hand_over();
+                               self.sinks.measure(&self.log);
+                               METRICS.log_queue.set(self.log.recorder.queued_bytes() as i64);
+                           }
+                       }
         };
         let doing = if matches!(end, End::Reattach) { "attaching again" } else { "stopping" };
         tracing::info!("{doing}");

@@ -36,9 +36,7 @@ struct Prepared {
 
 fn prepare(sources: &Sources, running: &BTreeMap<String, Value>) -> Result<Prepared> {
     let config = sources.load()?;
-    let differs =
-        config.settings().into_iter().filter(|(key, value)| running.get(key) != Some(value));
-    let changed: Vec<String> = differs.map(|(key, _)| key).collect();
+    let changed = config.differences_from(running);
     if let Some(key) = changed.iter().find(|key| FIXED.contains(&key.as_str())) {
         bail!("{key} changes only with a restart");
     }
@@ -59,6 +57,7 @@ impl Agent {
             .reloads
             .with_label_values(&[if prepared.is_ok() { "success" } else { "failure" }])
             .inc();
+        self.troubles.set("reload", prepared.as_ref().err().map(|error| format!("{error:#}")));
         match prepared {
             Ok(prepared) => self.apply(prepared),
             Err(error) => {

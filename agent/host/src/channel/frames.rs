@@ -63,7 +63,8 @@ pub(super) fn at_end(rest: &[u8]) -> Option<BadFrame> {
 
 fn decode(body: &[u8]) -> Result<Declared, BadFrame> {
     use ciborium::de::Error;
-    let mut frame: Frame = ciborium::from_reader(body).or_else(|error| match error {
+    let frame = super::flat::read(body).map_or_else(|| ciborium::from_reader(body), Ok);
+    let mut frame: Frame = frame.or_else(|error| match error {
         Error::Io(_) => bad(Cause::Malformed, "the CBOR is cut short"),
         Error::Syntax(offset) => bad(Cause::Malformed, format!("not CBOR at byte {offset}")),
         Error::Semantic(_, detail) => bad(Cause::Malformed, detail),

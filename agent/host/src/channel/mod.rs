@@ -3,20 +3,28 @@
 //! Accepting never waits for anything, because a VMM's event loop blocks when our backlog is full.
 //! Reading does wait: a VM whose frames are not being taken feels it as backpressure.
 
+mod flat;
 pub(crate) mod frames;
 pub(crate) mod unix;
 pub(crate) mod vsock;
 
-use std::{cell::Cell, rc::Rc};
+use std::{
+    cell::Cell,
+    rc::Rc,
+    time::{Duration, Instant},
+};
 
 use frames::{BadFrame, Cause, Declared};
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     sync::{mpsc, watch},
-    task,
+    task, time,
 };
 
+const FIRST_READ_BYTES: usize = 1 << 10;
 const READ_BYTES: usize = 16 << 10;
+/// The pause in which a trickle of frames gathers, so that each does not cost a turn of its own.
+const GATHER: Duration = Duration::from_millis(1);
 const QUEUED_READS: usize = 16;
 
 pub(crate) enum Message {
@@ -107,10 +115,12 @@ impl Door {
 
     async fn read(&mut self, mut stream: impl AsyncRead + std::os::fd::AsFd + Unpin) -> Option<()> {
         self.queue.send(Message::Connected).await.ok()?;
-        let (mut buffer, mut shut) = (Vec::new(), false);
+        let (mut buffer, mut shut, mut last_read) = (Vec::new(), false, Instant::now());
+        let mut wanted = FIRST_READ_BYTES;
         loop {
-            buffer.reserve_exact(READ_BYTES);
-            let mut limited = (&mut stream).take(READ_BYTES as u64);
+            // Most connections are idle, and those keep a small buffer.
+            buffer.reserve_exact(wanted);
+            let mut limited = (&mut stream).take(wanted as u64);
             let count = tokio::select! {
                 count = limited.read_buf(&mut buffer) => count.unwrap_or(0),
                 () = self.queue.closed() => return None,
@@ -121,7 +131,10 @@ impl Door {
                     continue;
                 }
             };
-            let (mut frames, mut used) = (Vec::new(), 0);
+            if count == wanted {
+                wanted = READ_BYTES;
+            }
+            let (mut frames, mut used) = (Vec::with_capacity(count / 100), 0);
             while let Some((frame, size)) = frames::next(&buffer[used..]) {
                 frames.push(frame);
                 used += size;
@@ -137,7 +150,14 @@ impl Door {
                 return self.queue.send(Message::Disconnected).await.ok();
             }
             // One read at a time, so that a fast guest takes turns with the rest.
-            task::yield_now().await;
+            if count < READ_BYTES / 2
+                && count != FIRST_READ_BYTES
+                && std::mem::replace(&mut last_read, Instant::now()).elapsed() < 4 * GATHER
+            {
+                time::sleep(GATHER).await;
+            } else {
+                task::yield_now().await;
+            }
         }
     }
 }

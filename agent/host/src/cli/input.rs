@@ -11,7 +11,7 @@ use crosswitness_evidence::text::{Chunk, Records};
 
 use crate::{config::ConfigFile, log::store::Store};
 
-const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
+pub(super) const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 
 #[derive(clap::Args)]
 pub(super) struct Inputs {

@@ -50,7 +50,7 @@ pub(super) fn run(command: Command) -> Result<Outcome> {
             check(&sources)
         }
         Command::Show(Shown { sources, json: as_json }) => {
-            let settings = doctor::settings(&sources.load()?);
+            let settings = sources.load()?.described();
             print(&if as_json { json(&settings)? } else { doctor::settings_table(&settings) })?;
             Ok(Outcome::Clean)
         }
@@ -65,7 +65,12 @@ pub(super) fn doctor(arguments: &Shown) -> Result<Outcome> {
 
 /// Returns what is allowed, and still worth a word.
 fn examine(config: &Config) -> Result<Vec<String>> {
-    let mut notes = Vec::new();
+    let mut notes: Vec<String> = config
+        .origins
+        .unknown
+        .iter()
+        .map(|name| format!("{name} is no setting, and is ignored"))
+        .collect();
     match signing::source(config)? {
         Source::File(path, algorithm) if std::fs::File::open(&path).is_ok() => {
             signing::read_key(&path, algorithm, config.signing.kid.as_deref())?;

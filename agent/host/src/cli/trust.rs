@@ -102,6 +102,7 @@ impl Evidence {
         let (keys, inputs) = (self.keys()?, self.inputs.list()?);
         let mut verifier = keys.as_ref().map(|(keys, _)| Verifier::new(keys));
         let (mut seen, mut progress, mut events) = (Seen::default(), Progress::new(), 0);
+        let mut late_start = None;
         let (mut withheld, mut unreadable) = (BTreeMap::<Class, u64>::new(), 0);
         for (index, input) in inputs.iter().enumerate() {
             input.each_chunk(index + 1 == inputs.len(), |chunk| {
@@ -117,6 +118,9 @@ impl Evidence {
                 for (number, record, made) in chunk.map(read) {
                     match (record, made) {
                         (Ok(Record::Event(fact)), Some((key, prepared))) => {
+                            if events == 0 && fact.position.seq > Some(1) {
+                                late_start = fact.time;
+                            }
                             events += 1;
                             if key.is_none_or(|key| seen.is_new(key)) {
                                 visit(fact, prepared);
@@ -146,6 +150,10 @@ impl Evidence {
                 "Signatures were not checked; --keys does that.".into(),
             ),
         };
+        let late_start = late_start.filter(|_| !seen.has_extract);
+        assurance
+            .notes
+            .extend(late_start.map(|time| format!("The input lacks all before {time:.0}.")));
         if !withheld.is_empty() {
             assurance.notes.push(format!("Withheld: {}.", describe_withheld(&withheld)));
         }

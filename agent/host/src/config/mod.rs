@@ -15,7 +15,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use crosswitness_evidence::{checkpoint::Mode, event::PayloadForm};
-pub(crate) use layers::{ConfigFile, Origins, Sources};
+pub(crate) use layers::{ConfigFile, Origins, Setting, Sources};
 pub(crate) use patterns::{Globs, Vmm};
 use serde::{Deserialize, Serialize};
 pub(crate) use sink::{Export, Sink};
@@ -53,11 +53,23 @@ pub(crate) struct Config {
 
 /// The master switch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "lowercase", try_from = "serde_json::Value")]
 pub(crate) enum Recording {
     On,
     Off,
     Debug,
+}
+
+/// People try `false`, which should be told the choices too.
+impl TryFrom<serde_json::Value> for Recording {
+    type Error = &'static str;
+
+    fn try_from(value: serde_json::Value) -> Result<Self, Self::Error> {
+        let named = [Self::On, Self::Off, Self::Debug]
+            .into_iter()
+            .find(|position| value == position.name());
+        named.ok_or(r#"expected "on", "off" or "debug""#)
+    }
 }
 
 impl Recording {

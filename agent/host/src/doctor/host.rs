@@ -167,6 +167,23 @@ pub(super) fn examine(config: &Config, agent: Option<&io::Error>) -> Vec<Check> 
     ]
 }
 
+pub(super) fn in_step(running: &Config, given: &Config, refusal: Option<&String>) -> Check {
+    let fix =
+        "send SIGHUP or restart the agent; if it has flags or variables, give doctor the same";
+    check(
+        "settings in use",
+        Ok(()),
+        if refusal.is_some() { Health::Failed } else { Health::Warning },
+        fix,
+        || {
+            refusal.map_or(Ok(()), |why| bail!("the last reload was refused: {why}"))?;
+            let other = given.differences_from(&running.settings());
+            ensure!(other.is_empty(), "the agent's, shown below, differ in {}", other.join(", "));
+            Ok("as configured".into())
+        },
+    )
+}
+
 /// The path, or the nearest folder above it that exists, if we may write there.
 pub(super) fn writable(path: &Path) -> Result<&Path> {
     let existing = path.ancestors().find(|path| path.exists()).unwrap_or(path);

@@ -10,7 +10,11 @@ use crosswitness_evidence::text::{printable, printable_json};
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::{config::Config, report::table::table, vm::status::Described};
+use crate::{
+    config::{Config, Setting},
+    report::table::table,
+    vm::status::Described,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -30,22 +34,6 @@ struct Check {
     detail: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     fix: Option<String>,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Setting {
-    key: String,
-    value: Value,
-    from: String,
-}
-
-pub(crate) fn settings(config: &Config) -> Vec<Setting> {
-    let setting = |(key, value): (String, Value)| Setting {
-        from: config.origins.of(&key).into(),
-        key,
-        value,
-    };
-    config.settings().into_iter().map(setting).collect()
 }
 
 pub(crate) fn settings_table(settings: &[Setting]) -> String {
@@ -85,16 +73,26 @@ pub(crate) struct Diagnosis {
 }
 
 impl Diagnosis {
-    pub(crate) fn new(config: &Config) -> Self {
-        let (running, sinks) =
-            (crate::inventory::register::ask_status(&config.state_dir), sinks::examine(config));
-        let checks = host::examine(config, running.as_ref().err());
-        let agent_running = running.is_ok();
-        let vms = running.unwrap_or_else(|_| vms::find(config));
+    /// If an agent runs, it is its settings that are shown and checked.
+    pub(crate) fn new(given: &Config) -> Self {
+        let standing = crate::inventory::register::ask_status(&given.state_dir);
+        let running = standing
+            .as_ref()
+            .ok()
+            .and_then(|standing| Config::as_described(&standing.settings).ok());
+        let (config, no_troubles) = (running.as_ref().unwrap_or(given), Default::default());
+        let troubles = standing.as_ref().map_or(&no_troubles, |standing| &standing.troubles);
+        let sinks = sinks::examine(config, troubles);
+        let mut checks = host::examine(config, standing.as_ref().err());
+        checks.extend(
+            running.as_ref().map(|running| host::in_step(running, given, troubles.get("reload"))),
+        );
+        let agent_running = standing.is_ok();
+        let vms = standing.map_or_else(|_| vms::find(config), |standing| standing.vms);
         let healthy = checks.iter().all(|check| check.status != Health::Failed)
             && sinks.iter().all(|sink| sink.problem.is_none())
             && vms.iter().all(|vm| vm.obstacles.is_none());
-        Self { healthy, checks, agent_running, vms, settings: settings(config), sinks }
+        Self { healthy, checks, agent_running, vms, settings: config.described(), sinks }
     }
 
     pub(crate) fn text(&self) -> String {

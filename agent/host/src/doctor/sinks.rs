@@ -1,6 +1,8 @@
 //! Each sink, how far it is behind, and a sample of what it is sent.
 
-use anyhow::{Result, ensure};
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
 use crosswitness_evidence::{
     event::Class,
     text::{printable, printable_json},
@@ -56,12 +58,12 @@ fn look(sink: &config::Sink, cap: Class, config: &Config) -> Option<(u64, Vec<Bo
     Some((behind, sample.collect()))
 }
 
-pub(super) fn examine(config: &Config) -> Vec<Sink> {
+/// `troubles` are the running agent's.
+pub(super) fn examine(config: &Config, troubles: &BTreeMap<String, String>) -> Vec<Sink> {
     let usable = |sink: &config::Sink| -> Result<()> {
         sink::check(sink, config)?;
-        let Some(path) = &sink.path else { return Ok(()) };
-        ensure!(!path.is_dir(), "{} is a folder", path.display());
-        writable(path).map(drop)
+        sink.path.as_deref().map(writable).transpose()?;
+        troubles.get(&sink.name()).map_or(Ok(()), |error| bail!("{error}"))
     };
     let examine = |sink: &config::Sink| {
         let cap = sink.cap(&config.export);
@@ -82,7 +84,7 @@ pub(super) fn examine(config: &Config) -> Vec<Sink> {
 pub(super) fn text(sinks: &[Sink]) -> String {
     let row = |sink: &Sink| {
         let state = match (&sink.problem, &sink.forbidden_by, sink.behind) {
-            (Some(problem), ..) => format!("FAILED: {problem}; fix its path"),
+            (Some(problem), ..) => format!("FAILED: {problem}"),
             (_, Some(origin), _) => format!("off: {origin} forbids remote export"),
             (.., Some(behind)) => format!("{} behind", crate::report::count(behind, "event")),
             _ => "no log to read yet".into(),

@@ -49,7 +49,7 @@ enum Change {
     Gone(i32),
     Register(Box<VmSpec>, Reply),
     Unregister(String, Reply),
-    Describe(oneshot::Sender<Vec<Described>>),
+    Describe(oneshot::Sender<register::Standing>),
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -176,7 +176,9 @@ impl Inventory {
             Change::Describe(reply) => {
                 let all =
                     self.slots.iter().map(|(id, slot)| Described::new(id, &slot.status.borrow()));
-                let _ = reply.send(all.collect());
+                let (settings, troubles) =
+                    (self.host.config().described(), self.host.troubles.all());
+                let _ = reply.send(register::Standing { vms: all.collect(), settings, troubles });
             }
             Change::Unregister(id, reply) => {
                 let slot = self

@@ -3,6 +3,7 @@
 //! A request and its reply are each one line of JSON. `docs/discovery.md` describes them.
 
 use std::{
+    collections::BTreeMap,
     fs::{self, File, Permissions},
     io::{self, Write},
     os::unix::fs::PermissionsExt,
@@ -12,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use crosswitness_kernel::mounts::path_of;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
@@ -22,7 +23,11 @@ use tokio::{
 };
 
 use super::{Change, Changes};
-use crate::{config::VmSpec, files, vm::status};
+use crate::{
+    config::{Setting, VmSpec},
+    files,
+    vm::status,
+};
 
 const SOCKET: &str = "control.sock";
 const SAVED: &str = "registered.json";
@@ -88,18 +93,22 @@ pub(super) fn listen(state_dir: &Path, changes: Changes) -> Result<()> {
     Ok(())
 }
 
-/// The VMs of the agent that runs on this state.
-pub(crate) fn ask_status(state_dir: &Path) -> io::Result<Vec<status::Described>> {
-    #[derive(Deserialize)]
-    struct Reply {
-        vms: Vec<status::Described>,
-    }
+/// How the running agent is.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Standing {
+    pub(crate) vms: Vec<status::Described>,
+    pub(crate) settings: Vec<Setting>,
+    /// By the sink's name, or under `reload`.
+    pub(crate) troubles: BTreeMap<String, String>,
+}
+
+pub(crate) fn ask_status(state_dir: &Path) -> io::Result<Standing> {
     let folder = File::open(state_dir)?;
     let mut stream = std::os::unix::net::UnixStream::connect(path_of(&folder).join(SOCKET))?;
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.write_all(b"{\"status\":{}}\n")?;
     let mut reply = serde_json::Deserializer::from_reader(io::BufReader::new(stream));
-    Ok(Reply::deserialize(&mut reply)?.vms)
+    Ok(Standing::deserialize(&mut reply)?)
 }
 
 async fn converse(stream: UnixStream, changes: Changes) -> io::Result<()> {
@@ -138,9 +147,11 @@ async fn answer(line: &[u8], changes: &Changes) -> Result<Value> {
         }
         Request::Unregister(id) => changes.send(Change::Unregister(id, reply)).map(|()| false),
         Request::Status {} => {
-            let (reply, vms) = oneshot::channel();
+            let (reply, standing) = oneshot::channel();
             changes.send(Change::Describe(reply)).map_err(|_| stopping())?;
-            return Ok(json!({"ok": true, "vms": vms.await.map_err(|_| stopping())?}));
+            let mut standing = serde_json::to_value(standing.await.map_err(|_| stopping())?)?;
+            standing["ok"] = true.into();
+            return Ok(standing);
         }
     };
     let (registers, mut witnesses) =

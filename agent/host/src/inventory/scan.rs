@@ -18,6 +18,7 @@ use tokio::sync::mpsc;
 use super::process::{Process, all_pids};
 
 const FULL_SCAN: Duration = Duration::from_secs(5);
+const SCANS_PER_REVIEW: u64 = 12;
 const POLL: Duration = Duration::from_millis(25);
 /// Without events, a new process is looked at again for this long, since it may yet exec.
 const YOUTH: Duration = Duration::from_secs(3);
@@ -32,6 +33,7 @@ struct Scanner {
     /// Each process, and when it was first seen.
     seen: HashMap<i32, Option<Instant>>,
     last_pid: String,
+    scans: u64,
 }
 
 /// Sends the pid of each VMM, and again at each full scan. Process events are host-wide.
@@ -42,15 +44,23 @@ pub(super) fn start(host_wide: bool) -> Result<mpsc::Receiver<i32>> {
             .inspect_err(|error| tracing::info!("no process events, so /proc is polled: {error}"))
             .ok()
     });
-    let mut scanner =
-        Scanner { found, vmms: HashSet::new(), seen: HashMap::new(), last_pid: String::new() };
+    let mut scanner = Scanner {
+        found,
+        vmms: HashSet::new(),
+        seen: HashMap::new(),
+        last_pid: String::new(),
+        scans: 0,
+    };
     thread::Builder::new().name("discovery".into()).spawn(move || {
         while !scanner.found.is_closed() {
             scanner.scan();
             let until = Instant::now() + FULL_SCAN;
             while Instant::now() < until {
                 match &events {
-                    Some(events) if !scanner.listen(events) => break,
+                    Some(events) if !scanner.listen(events) => {
+                        scanner.vmms.clear();
+                        break;
+                    }
                     Some(_) => {}
                     None => scanner.poll(),
                 }
@@ -87,13 +97,21 @@ impl Scanner {
     }
 
     fn scan(&mut self) {
-        self.vmms.clear();
         let pids = all_pids();
+        self.scans += 1;
+        // A VMM that is known is taken to be one still, but for now and then.
+        let afresh = self.scans.is_multiple_of(SCANS_PER_REVIEW);
+        self.vmms = pids.iter().copied().filter(|pid| !afresh && self.vmms.contains(pid)).collect();
         self.seen = pids
             .iter()
             .map(|pid| (*pid, self.seen.get(pid).copied().unwrap_or(Some(Instant::now()))))
             .collect();
-        pids.into_iter().for_each(|pid| self.examine(pid));
+        for pid in pids {
+            match self.vmms.contains(&pid) {
+                true => _ = self.found.blocking_send(pid),
+                false => self.examine(pid),
+            }
+        }
     }
 
     /// Returns false if events were lost.
@@ -122,11 +140,15 @@ impl Scanner {
         let last_pid = load.split_whitespace().last().unwrap_or_default();
         if self.last_pid != last_pid {
             self.last_pid = last_pid.into();
-            for pid in all_pids() {
+            let pids: HashSet<i32> = all_pids().into_iter().collect();
+            // A pid that is used again must not be taken for the VMM that had it.
+            self.vmms.retain(|pid| pids.contains(pid));
+            for pid in pids {
                 self.seen.entry(pid).or_insert(Some(Instant::now()));
             }
         }
-        self.seen.values_mut().for_each(|since| _ = since.take_if(|since| since.elapsed() > YOUTH));
+        let now = Instant::now();
+        self.seen.values_mut().for_each(|since| _ = since.take_if(|since| now - *since > YOUTH));
         let young =
             self.seen.iter().filter(|(pid, since)| since.is_some() && !self.vmms.contains(pid));
         young

@@ -2,6 +2,7 @@
 
 use std::{fs, rc::Rc, sync::Arc, time::Duration};
 
+use crosswitness_kernel::monotonic;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use tokio::{
     sync::Notify,
@@ -21,6 +22,16 @@ const DEVICELESS: Duration = Duration::from_secs(1);
 const DAEMONIZING: Duration = Duration::from_secs(10);
 /// For this long after its start, or after a link event, it is looked at closely.
 const ALERT: Duration = Duration::from_secs(2);
+
+/// How often a VMM that has its devices is looked at, and how often more closely than by the number
+/// of its descriptors.
+const SETTLED: Duration = Duration::from_secs(2);
+const CLOSE_LOOK: Duration = Duration::from_secs(20);
+
+/// How many the process has open. Linux tells from 6.2 on.
+fn descriptors(pid: i32) -> Option<u64> {
+    Some(fs::metadata(format!("/proc/{pid}/fd")).ok()?.len()).filter(|count| *count != 0)
+}
 
 /// Changes when the process opens or closes anything, or moves. Far cheaper than an inspection.
 fn fingerprint(pid: i32) -> (Vec<std::ffi::OsString>, Option<std::path::PathBuf>, Vec<u8>) {
@@ -59,6 +70,7 @@ pub(super) async fn track(host: Rc<Host>, pid: i32, changes: Changes) {
 async fn follow(host: &Host, pid: i32, pidfd: Arc<std::os::fd::OwnedFd>, changes: &Changes) {
     let (born, link_event) = (Instant::now(), Rc::new(Notify::new()));
     let (mut alerted, mut inspected, mut print) = (born, born, None);
+    let mut counted = (None, born);
     let mut known: Option<VmSpec> = None;
     let mut namespace: Option<Rc<Namespace>> = None;
     loop {
@@ -70,8 +82,21 @@ async fn follow(host: &Host, pid: i32, pidfd: Arc<std::os::fd::OwnedFd>, changes
         let overdue = match (alert, complete) {
             (true, false) => Duration::from_millis(50),
             (true, true) => Duration::from_millis(500),
-            (false, _) => Duration::from_secs(60),
+            (false, false) => Duration::from_secs(60),
+            (false, true) => Duration::from_secs(300),
         };
+        let count = descriptors(pid);
+        let unchanged = std::mem::replace(&mut counted.0, count) == count && count.is_some();
+        if complete && !alert && unchanged && counted.1.elapsed() < CLOSE_LOOK {
+            // On a common beat, so that one wake-up serves every VM.
+            sleep(
+                SETTLED
+                    - Duration::from_millis((monotonic().as_millis() % SETTLED.as_millis()) as u64),
+            )
+            .await;
+            continue;
+        }
+        counted.1 = Instant::now();
         let now = Some(fingerprint(pid));
         if std::mem::replace(&mut print, now) != print || inspected.elapsed() >= overdue {
             let pidfd = pidfd.clone();
@@ -115,13 +140,13 @@ async fn follow(host: &Host, pid: i32, pidfd: Arc<std::os::fd::OwnedFd>, changes
         let pause = match (alert || known.is_none(), complete) {
             (true, false) => Duration::from_millis(15),
             (false, false) if tapless => Duration::from_millis(100),
-            _ => Duration::from_secs(2),
+            _ => SETTLED,
         };
         tokio::select! {
             () = sleep(pause) => {}
             () = link_event.notified(), if tapless => print = None,
         }
-        if !alert && print.as_ref().is_some_and(|print| *print != fingerprint(pid)) && !complete {
+        if !alert && !complete && print.as_ref().is_some_and(|print| *print != fingerprint(pid)) {
             alerted = Instant::now();
         }
     }

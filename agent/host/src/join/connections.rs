@@ -4,12 +4,10 @@
 //! its two directions use different devices. So a connection is remembered for a while after its
 //! flows close.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    time::Duration,
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use crosswitness_common::proto::Proto;
+use foldhash::HashMap;
 
 use super::input::{Bounds, Counts, Flow, FlowRef, Shape, Time, Tuple, Volume};
 

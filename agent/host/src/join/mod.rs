@@ -223,6 +223,7 @@ impl Join {
             self.overflow(now, Duration::from_nanos(1));
             self.judge_flow(id);
         } else {
+            self.flows.list(id);
             self.arm(now + window, Timer::Flow(id));
         }
     }
@@ -247,6 +248,7 @@ impl Join {
             self.overflow(now, window);
             self.judge_declaration(id);
         } else {
+            self.declarations.list(id);
             self.arm(now + window, Timer::Declaration(id));
         }
     }

@@ -1,11 +1,9 @@
 //! The flows, or the declarations, that wait for their other side.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    time::Duration,
-};
+use std::{collections::BTreeSet, time::Duration};
 
 use crosswitness_common::proto::Proto;
+use foldhash::HashMap;
 
 use super::input::{Time, Tuple};
 
@@ -14,6 +12,7 @@ pub(super) struct Waiting<T> {
     pub(super) tuple: Tuple,
     /// Its own window is over. It waits only for one that began inside it.
     pub(super) ripe: bool,
+    listed: bool,
     pub(super) item: T,
 }
 
@@ -32,7 +31,7 @@ pub(super) struct Pending<T> {
 
 impl<T> Default for Pending<T> {
     fn default() -> Self {
-        Self { items: HashMap::new(), index: BTreeSet::new() }
+        Self { items: HashMap::default(), index: BTreeSet::new() }
     }
 }
 
@@ -49,9 +48,15 @@ impl<T> Pending<T> {
         self.items.len()
     }
 
+    /// Most are taken again at once, so [`Self::oldest`] finds it only after [`Self::list`].
     pub(super) fn insert(&mut self, id: u64, at: Time, tuple: Tuple, item: T) {
-        self.index.extend(keys(tuple).map(|key| (key, at, id)));
-        self.items.insert(id, Waiting { at, tuple, ripe: false, item });
+        self.items.insert(id, Waiting { at, tuple, ripe: false, listed: false, item });
+    }
+
+    pub(super) fn list(&mut self, id: u64) {
+        let Some(waiting) = self.items.get_mut(&id) else { return };
+        waiting.listed = true;
+        self.index.extend(keys(waiting.tuple).map(|key| (key, waiting.at, id)));
     }
 
     pub(super) fn get(&self, id: u64) -> Option<&Waiting<T>> {
@@ -65,7 +70,7 @@ impl<T> Pending<T> {
     /// The id must be one that waits.
     pub(super) fn take(&mut self, id: u64) -> Waiting<T> {
         let waiting = self.items.remove(&id).expect("only waiting items are taken");
-        for key in keys(waiting.tuple) {
+        for key in keys(waiting.tuple).into_iter().filter(|_| waiting.listed) {
             self.index.remove(&(key, waiting.at, id));
         }
         waiting

@@ -16,7 +16,7 @@ fn rivals(tuple: Tuple) -> Option<By> {
 
 impl Join {
     pub(super) fn settle_flow(&mut self, id: u64) {
-        let Some(&Waiting { at, tuple, ripe, item: flow }) = self.flows.get(id) else { return };
+        let Some(&Waiting { at, tuple, ripe, item: flow, .. }) = self.flows.get(id) else { return };
         let window = self.settings.window;
         // No declaration that names this flow's port can come any more.
         if let Some(declaration) = self.declarations.oldest(By::Tuple(tuple.portless()), at, window)

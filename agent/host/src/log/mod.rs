@@ -20,7 +20,10 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use crosswitness_evidence::seal::{Draft, Head, Signing};
+use crosswitness_evidence::{
+    event::Kind,
+    seal::{Draft, Drafts, Head, Signing},
+};
 use store::Store;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use writer::Writer;
@@ -29,9 +32,10 @@ use crate::{config, http::Readiness};
 
 /// The most data that may be recorded and not yet on disk.
 const QUEUE_BYTES: usize = 2 << 20;
+const KEPT_BACK_BYTES: usize = 256 << 10;
 
 enum Message {
-    Record(Vec<Draft>, Option<OwnedSemaphorePermit>),
+    Record(Drafts, Option<OwnedSemaphorePermit>),
     /// New settings, and the first event under them.
     Reconfigure(Box<Signing>, config::Log, Draft),
     /// Asks for the head, once all that came before is on disk.
@@ -45,14 +49,37 @@ enum Message {
 pub(crate) struct Recorder {
     queue: mpsc::Sender<Message>,
     room: Arc<Semaphore>,
+    kept_back: Arc<Mutex<Drafts>>,
 }
 
 impl Recorder {
-    pub(crate) async fn record(&self, drafts: Vec<Draft>) {
-        let bytes = drafts.iter().map(|draft| draft.data.size()).sum::<usize>().min(QUEUE_BYTES);
+    /// Heartbeats alone are kept back, for other events or the next [`Self::hand_over`]. Idle
+    /// guests would otherwise keep the writer and the disk awake.
+    pub(crate) async fn record(&self, drafts: Drafts) {
+        let is_heartbeat =
+            |kind: &Kind| matches!(kind, Kind::Declaration(name) if name == "agent_heartbeat");
+        if drafts.kinds().all(is_heartbeat) && self.queued_bytes() < KEPT_BACK_BYTES {
+            let mut kept = self.kept_back.lock().unwrap_or_else(PoisonError::into_inner);
+            if kept.size() + drafts.size() < KEPT_BACK_BYTES {
+                return kept.append(drafts);
+            }
+        }
+        let bytes = drafts.size().min(QUEUE_BYTES);
         let permit = self.room.clone().acquire_many_owned(bytes as u32).await.ok();
+        self.hand_over();
         // The writer is gone only after the final checkpoint.
         let _ = self.queue.send(Message::Record(drafts, permit));
+    }
+
+    /// Passes on what was kept back.
+    pub(crate) fn hand_over(&self) {
+        let kept =
+            std::mem::take(&mut *self.kept_back.lock().unwrap_or_else(PoisonError::into_inner));
+        if !kept.is_empty() {
+            // It counts against the queue if it can, so that no more is kept while the disk is stuck.
+            let permit = self.room.clone().try_acquire_many_owned(kept.size() as u32).ok();
+            let _ = self.queue.send(Message::Record(kept, permit));
+        }
     }
 
     pub(crate) fn queued_bytes(&self) -> usize {
@@ -61,7 +88,9 @@ impl Recorder {
 
     /// Does not wait for room, so it is only for events that are rare by nature.
     pub(crate) fn note(&self, draft: Draft) {
-        let _ = self.queue.send(Message::Record(vec![draft], None));
+        let mut drafts = Drafts::default();
+        drafts.push(draft);
+        let _ = self.queue.send(Message::Record(drafts, None));
     }
 }
 
@@ -137,7 +166,11 @@ impl Log {
         let writer = thread::Builder::new()
             .name("log".into())
             .spawn(move || writer.run(first, &messages))?;
-        let recorder = Recorder { queue, room: Arc::new(Semaphore::new(QUEUE_BYTES)) };
+        let recorder = Recorder {
+            queue,
+            room: Arc::new(Semaphore::new(QUEUE_BYTES)),
+            kept_back: Arc::default(),
+        };
         Ok(Self { store, tip, recorder, head, crashed, writer })
     }
 

@@ -17,6 +17,9 @@ use crate::files;
 const VERSION: &str = "v1";
 const PLAIN: &str = ".jsonl";
 const COMPRESSED: &str = ".jsonl.zst";
+/// A fast level, on frames that fit the CPU's cache.
+const LEVEL: i32 = -1;
+const FRAME_BYTES: usize = 256 << 10;
 const HEAD: &str = "head.json";
 
 #[derive(Clone)]
@@ -139,11 +142,19 @@ impl Store {
     pub(super) fn compress(&self, segment: u64) -> io::Result<()> {
         let mut plain = File::open(self.plain(segment))?;
         files::replace(&self.compressed(segment), 0o640, |file| {
-            let mut encoder = zstd::Encoder::new(&mut *file, 1)?;
-            encoder.include_checksum(true)?;
-            io::copy(&mut plain, &mut encoder)?;
+            let mut compressor = zstd::bulk::Compressor::new(LEVEL)?;
+            compressor.include_checksum(true)?;
+            let (mut text, mut frame) =
+                (Vec::with_capacity(FRAME_BYTES), Vec::with_capacity(2 * FRAME_BYTES));
+            while (&mut plain).take(FRAME_BYTES as u64).read_to_end(&mut text)? != 0
+                || frame.is_empty()
+            {
+                compressor.compress_to_buffer(&text, &mut frame)?;
+                file.write_all(&frame)?;
+                text.clear();
+            }
             // Retention by age goes by when the last line was written.
-            encoder.finish()?.set_modified(plain.metadata()?.modified()?)
+            file.set_modified(plain.metadata()?.modified()?)
         })?;
         fs::remove_file(self.plain(segment))
     }

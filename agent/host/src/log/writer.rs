@@ -17,7 +17,7 @@ use crosswitness_evidence::{
     checkpoint::Cause,
     data::Data,
     event::Kind,
-    seal::{Draft, Sealer},
+    seal::{Draft, Drafts, Sealer},
     text::printable_json,
 };
 use tokio::sync::OwnedSemaphorePermit;
@@ -26,6 +26,7 @@ use super::{Durable, Message, Tip, recovery::Recovered, retention, store::Store}
 use crate::{config, files, http::Readiness, metrics::METRICS};
 
 const GROUP_TIME: Duration = Duration::from_millis(10);
+const NAP: Duration = Duration::from_millis(2);
 const GROUP_BYTES: usize = 1 << 20;
 const BUSY_CHECKPOINT: Duration = Duration::from_secs(1);
 const IDLE_CHECKPOINT: Duration = Duration::from_secs(3);
@@ -141,11 +142,15 @@ impl Writer {
         let mut deadline =
             if self.lines.is_empty() { self.checkpoint_due() } else { Instant::now() };
         while self.lines.len() < GROUP_BYTES && !self.segment_is_full() {
-            match messages.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+            let left = deadline.saturating_duration_since(Instant::now());
+            // With a group under way we nap, which spares each sender the cost of waking us.
+            let naps = left < GROUP_TIME && !left.is_zero();
+            match messages.recv_timeout(if naps { Duration::ZERO } else { left }) {
+                Err(RecvTimeoutError::Timeout) if naps => thread::sleep(left.min(NAP)),
                 Ok(Message::Record(drafts, permit)) => {
                     deadline = deadline.min(Instant::now() + GROUP_TIME);
                     self.permits.extend(permit);
-                    drafts.into_iter().for_each(|draft| self.seal(draft));
+                    self.seal_all(drafts);
                 }
                 Ok(Message::Reconfigure(signing, settings, first)) => {
                     // A batch has one key and one mode, and the next checkpoint says which at once.
@@ -170,13 +175,20 @@ impl Writer {
     }
 
     fn seal(&mut self, draft: Draft) {
-        METRICS.events.inc();
+        let mut drafts = Drafts::default();
+        drafts.push(draft);
+        self.seal_all(drafts);
+    }
+
+    fn seal_all(&mut self, drafts: Drafts) {
+        METRICS.events.inc_by(drafts.len() as u64);
         let start = self.lines.len();
-        self.sealer.seal(draft, &mut self.lines);
-        tracing::debug!(
-            "{}",
-            printable_json(String::from_utf8_lossy(&self.lines[start..]).trim_end())
-        );
+        self.sealer.seal_all(drafts, &mut self.lines);
+        if tracing::enabled!(tracing::Level::DEBUG) {
+            String::from_utf8_lossy(&self.lines[start..])
+                .lines()
+                .for_each(|line| tracing::debug!("{}", printable_json(line)));
+        }
     }
 
     fn checkpoint(&mut self, cause: Cause) {

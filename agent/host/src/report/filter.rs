@@ -52,7 +52,7 @@ fn network(text: &str) -> Result<IpNet, &'static str> {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Filters (each may be repeated)")]
+#[command(next_help_heading = "Filters (a repeated one matches any of its values)")]
 pub(crate) struct Filter {
     /// The VM's id, or a glob
     #[arg(long, value_name = "ID", value_parser = Pattern::exact)]
@@ -60,7 +60,7 @@ pub(crate) struct Filter {
     /// Only these verdicts
     #[arg(long, value_delimiter = ',', value_parser = one_of(Verdict::ALL, Verdict::name))]
     verdict: Vec<Verdict>,
-    /// Only `unverifiable` for these reasons
+    /// `unverifiable` for these reasons, besides any --verdict
     #[arg(long, value_delimiter = ',', value_parser = one_of(Reason::ALL, Reason::name))]
     reason: Vec<Reason>,
     /// List only findings. The summary still counts all verdicts
@@ -123,8 +123,10 @@ impl Filter {
     pub(crate) fn takes_verdict<Id>(&self, judgement: &Judgement<Id>) -> bool {
         let names = || judgement.names.iter().flat_map(|names| [&names.dns, &names.sni]).flatten();
         let sides = [Some(&judgement.connection), judgement.declared_connection.as_ref()];
-        any(&self.verdict, |verdict| *verdict == judgement.verdict)
-            && any(&self.reason, |reason| Some(*reason) == judgement.reason)
+        let by_reason = self.reason.iter().any(|reason| Some(*reason) == judgement.reason);
+        (by_reason
+            || self.verdict.contains(&judgement.verdict)
+            || (self.verdict.is_empty() && self.reason.is_empty()))
             && any(&self.name, |pattern| {
                 names().any(|name| pattern.matches(name.trim_end_matches('.')))
             })

@@ -19,7 +19,7 @@ pub(crate) struct Seen {
     lines: Recent<u64, (), MEMORY>,
     /// Each stream's lowest seq, its highest, and its count of lines.
     streams: HashMap<u64, (u64, u64, u64)>,
-    has_extract: bool,
+    pub(crate) has_extract: bool,
 }
 
 /// The hashes of a line and of its stream, and its seq.

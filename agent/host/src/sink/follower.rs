@@ -21,6 +21,7 @@ use super::{
     cursor::{Cursor, CursorFile},
 };
 use crate::{
+    http::Readiness,
     log::{
         Log, Recorder, Tip,
         reader::{Reader, Step},
@@ -71,6 +72,7 @@ pub(super) struct Follower {
     tip: Arc<Tip>,
     recorder: Recorder,
     pub(super) control: Arc<Control>,
+    troubles: Readiness,
     last_delivery: SystemTime,
     /// Lines up to here have been reported as missing.
     reported: u64,
@@ -83,6 +85,7 @@ impl Follower {
         saved: CursorFile,
         cap: Class,
         log: &Log,
+        troubles: Readiness,
     ) -> Self {
         let cursor = saved.load(&log.head.stream);
         let control =
@@ -97,6 +100,7 @@ impl Follower {
             recorder: log.recorder.clone(),
             control: control.into(),
             last_delivery: SystemTime::now(),
+            troubles,
             reported: 0,
         }
     }
@@ -105,6 +109,7 @@ impl Follower {
         let mut failed_at = None;
         while let Some(Err(error)) = self.control.cap().map(|_| self.follow()) {
             METRICS.sink_errors.with_label_values(&[&self.name]).inc();
+            self.troubles.set(&self.name, Some(error.to_string()));
             if failed_at.replace(self.cursor.next_seq) != Some(self.cursor.next_seq) {
                 tracing::error!(
                     "sink {}: {error}; trying again, and losing nothing meanwhile",
@@ -113,6 +118,7 @@ impl Follower {
             }
             thread::sleep(RETRY);
         }
+        self.troubles.set(&self.name, None);
     }
 
     fn follow(&mut self) -> io::Result<()> {
@@ -136,6 +142,7 @@ impl Follower {
                     self.cursor.next_seq = reader.next_seq();
                     self.last_delivery = SystemTime::now();
                     self.saved.save(&self.cursor)?;
+                    self.troubles.set(&self.name, None);
                 }
                 (Step::CaughtUp, _) if durable.closed => break,
                 (Step::CaughtUp, _) => self.tip.wait_past(durable, Duration::from_secs(60)),

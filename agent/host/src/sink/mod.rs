@@ -7,7 +7,7 @@ mod follower;
 use std::{
     collections::{BTreeMap, VecDeque},
     io::{self, IsTerminal, Write},
-    path::Path,
+    path::{Path, PathBuf},
     sync::{Arc, atomic::Ordering},
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -22,6 +22,7 @@ use follower::{Control, Follower, Order};
 
 use crate::{
     config::{self, Config},
+    http::Readiness,
     log::Log,
     metrics::METRICS,
     signing::{KEY_FILE, VERIFY_KEYS_FILE},
@@ -63,10 +64,26 @@ impl Output for Stdout {
     }
 }
 
-/// Fails for a sink that would write over one of the agent's own files. It touches nothing.
+/// With links and `..` resolved, as far as the path exists.
+fn real(path: &Path) -> PathBuf {
+    match (path.canonicalize(), path.parent(), path.file_name()) {
+        (Ok(real), ..) => real,
+        (_, Some(folder), Some(name)) => real(folder).join(name),
+        (_, Some(folder), None) => real(folder).parent().unwrap_or(folder).into(),
+        _ => path.into(),
+    }
+}
+
+/// Fails for a sink that would write over another, or over one of the agent's own files. It touches nothing.
 pub(crate) fn check(sink: &config::Sink, config: &Config) -> Result<()> {
     let Some(path) = &sink.path else { return Ok(()) };
-    let real = |path: &Path| path.canonicalize().unwrap_or(path.into());
+    ensure!(!path.is_dir(), "{} is a folder; check the sink's path", path.display());
+    let same = config
+        .sinks
+        .iter()
+        .filter_map(|other| other.path.as_deref())
+        .filter(|other| real(other) == real(path));
+    ensure!(same.count() == 1, "two sinks write to {}", real(path).display());
     let state = STATE_FILES.map(|name| real(&config.state_dir).join(name));
     let given = config.origins.files.iter().chain(&config.signing.key_file);
     let mut own = state.into_iter().chain(given.map(|path| real(path)));
@@ -116,10 +133,14 @@ impl Running {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Sinks(BTreeMap<String, Running>);
+pub(crate) struct Sinks(BTreeMap<String, Running>, Readiness);
 
 impl Sinks {
+    /// A failing sink says why in `troubles`, under its name.
+    pub(crate) fn new(troubles: Readiness) -> Self {
+        Self(BTreeMap::new(), troubles)
+    }
+
     /// Starts, retires and changes the caps of sinks. One that stays is not interrupted.
     pub(crate) fn apply(&mut self, Plan(mut planned): Plan, log: &Log) {
         self.0.retain(|name, running| {
@@ -139,7 +160,7 @@ impl Sinks {
                 Some(path) => Box::new(FileOutput::new(path)),
                 None => Box::new(Stdout),
             };
-            let follower = Follower::new(name.clone(), output, saved, cap, log);
+            let follower = Follower::new(name.clone(), output, saved, cap, log, self.1.clone());
             let (control, errors) =
                 (follower.control.clone(), METRICS.sink_errors.with_label_values(&[&name]));
             match thread::Builder::new().name("sink".into()).spawn(|| follower.run()) {

@@ -131,6 +131,11 @@ impl Guest {
         self.connections != 0
     }
 
+    /// Whether its channel is known to work, and nothing about that waits to be reported.
+    pub(super) fn is_steady(&self) -> bool {
+        (self.is_connected() || self.silent) && self.held_back.is_empty()
+    }
+
     pub(super) fn hear(&mut self, message: Message, journal: &mut Journal) {
         match message {
             Message::Connected => {

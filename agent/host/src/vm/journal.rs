@@ -9,7 +9,7 @@ use std::{
 use crosswitness_evidence::{
     data::Data,
     event::{Class, Kind},
-    seal::{Draft, Effect, EventId, Run},
+    seal::{Draft, Drafts, Effect, EventId, Run},
     verdict::{Reason, Verdict},
 };
 use serde::Serialize;
@@ -41,6 +41,9 @@ struct Host<'a> {
     spec_signature_hash: &'a str,
 }
 
+/// An event's time, and the members that say whose it is and when the host had it.
+type Stamp = (Arc<str>, Data);
+
 /// Whose disk share an event counts against. Traffic from outside is not the guest's doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Share {
@@ -64,9 +67,9 @@ pub(super) struct Journal {
     wall: SystemTime,
     /// The wall time of the turn before.
     earlier: SystemTime,
-    /// `wall` with milliseconds, and in whole seconds, once they are needed.
-    texts: [Option<String>; 2],
-    drafts: Vec<Draft>,
+    /// This turn's [`Self::stamp`] for each form of event, once it is needed.
+    stamps: [Option<Stamp>; 5],
+    drafts: Drafts,
     disk: [Bucket; 2],
     /// With a connection that stands for those that the guest's overflow hid.
     losses: BTreeMap<Stage, (Loss, Option<Tuple>)>,
@@ -95,8 +98,8 @@ impl Journal {
             monotonic: Duration::ZERO,
             wall: SystemTime::now(),
             earlier: SystemTime::now(),
-            texts: [None, None],
-            drafts: Vec::new(),
+            stamps: Default::default(),
+            drafts: Drafts::default(),
             disk: [(); 2].map(|()| Bucket::new(bytes_per_hour, Duration::from_secs(3600))),
             losses: BTreeMap::new(),
             losses_due: Time::ZERO,
@@ -111,8 +114,9 @@ impl Journal {
 
     /// Sets the time of the events that follow.
     pub(super) fn begin_turn(&mut self, clock: &Clock) {
+        self.stamps = Default::default();
         self.earlier = std::mem::replace(&mut self.wall, SystemTime::now());
-        (self.now, self.monotonic, self.texts) = (clock.now(), clock.monotonic(), [None, None]);
+        (self.now, self.monotonic) = (clock.now(), clock.monotonic());
     }
 
     pub(super) fn has_room(&mut self, share: Share) -> bool {
@@ -123,18 +127,17 @@ impl Journal {
         self.write_as(Share::Guest, kind, data)
     }
 
-    pub(super) fn write_as(&mut self, share: Share, kind: Kind, data: Data) -> EventId {
-        let whole_seconds = matches!(kind, Kind::Declaration(_) | Kind::AgentSilenced);
-        let time = self.texts[usize::from(whole_seconds)]
-            .get_or_insert_with(|| kind.time(self.wall))
-            .clone();
-        let Run { vm, run } = &*self.run;
+    fn stamp(&self, kind: &Kind) -> Stamp {
+        let (time, Run { vm, run }) = (kind.time(self.wall), &*self.run);
         let host = Host {
             cell_id: vm,
             host_received_at: &time,
             run_id: run,
             spec_signature_hash: &self.spec_hash,
         };
+        let data = Data::new()
+            .with("clockMs", self.now.as_millis() as u64)
+            .with_some("kubernetes", self.pod.as_ref());
         let stamped =
             |data: Data, provenance: &str| data.with("host", &host).with("provenance", provenance);
         // CellOS's own events keep CellOS's members.
@@ -148,14 +151,28 @@ impl Journal {
             Kind::Declaration(_) => stamped(data, "declared"),
             Kind::Verdict => stamped(data, "joined"),
             _ => stamped(data, "witnessed"),
+        };
+        (time.into(), data)
+    }
+
+    pub(super) fn write_as(&mut self, share: Share, kind: Kind, mut data: Data) -> EventId {
+        let form = match kind {
+            Kind::AgentSilenced => 0,
+            Kind::Probe(_) => 1,
+            Kind::Declaration(_) => 2,
+            Kind::Verdict => 3,
+            _ => 4,
+        };
+        if self.stamps[form].is_none() {
+            self.stamps[form] = Some(self.stamp(&kind));
         }
-        .with("clockMs", self.now.as_millis() as u64)
-        .with_some("kubernetes", self.pod.as_ref());
+        let (time, stamp) = self.stamps[form].as_ref().expect("it has just been made");
+        let time = time.clone();
+        data.add_all(stamp);
         // On what the usual cap lets through, so that a remote copy can be judged again too.
-        let carries_trail =
-            kind.class() <= Class::S1 && !matches!(kind, Kind::Probe(_) | Kind::AgentSilenced);
-        let data =
-            if carries_trail { self.trail.add_to(data, &self.joins, self.now) } else { data };
+        if kind.class() <= Class::S1 && !matches!(kind, Kind::Probe(_) | Kind::AgentSilenced) {
+            self.trail.add_to(&mut data, &self.joins, self.now);
+        }
         self.disk[share as usize].spend(data.size() as u64 + ENVELOPE_BYTES);
         let mut draft = Draft::at(time, kind, data);
         (draft.run, draft.traceparent) = (Some(self.run.clone()), self.traceparent.clone());
@@ -178,7 +195,7 @@ impl Journal {
 
     /// Says what the event that was just written means for its run.
     pub(super) fn mark_last(&mut self, effect: Effect) {
-        self.drafts.last_mut().into_iter().for_each(|draft| draft.effect = effect);
+        self.drafts.mark_last(effect);
     }
 
     /// Records any verdict that follows.
@@ -210,12 +227,18 @@ impl Journal {
         self.joins.vsock.retune(self.now, settings.clone());
         self.labels.window = settings.window;
         self.trail.may_have_changed = true;
+        self.stamps = Default::default();
     }
 
     pub(super) fn count_finding(&mut self, against: &str) {
         self.findings += 1;
         METRICS.findings.with_label_values(&[against]).inc();
         self.metrics.iter().for_each(|metrics| metrics.findings.inc());
+    }
+
+    /// Whether nothing waits for a verdict, and no loss to be reported.
+    pub(super) fn is_settled(&mut self) -> bool {
+        self.losses.is_empty() && self.next_deadline().is_none()
     }
 
     pub(super) fn next_deadline(&mut self) -> Option<Time> {
@@ -248,8 +271,7 @@ impl Journal {
 
     pub(super) fn give(&mut self, verdicts: impl IntoIterator<Item = Judgement>) {
         for judgement in verdicts {
-            let labels = [judgement.verdict.name(), judgement.reason.map_or("", Reason::name)];
-            METRICS.verdicts.with_label_values(&labels).inc();
+            METRICS.count_verdict(judgement.verdict, judgement.reason);
             *self.verdicts.entry(judgement.verdict).or_default() += 1;
             if judgement.is_finding() {
                 self.count_finding("guest");
@@ -293,6 +315,7 @@ impl Journal {
 
     /// Waits while the log is behind.
     pub(super) async fn record(&mut self, recorder: &Recorder) {
+        self.stamps = Default::default();
         if !self.drafts.is_empty() {
             recorder.record(std::mem::take(&mut self.drafts)).await;
         }

@@ -2,11 +2,12 @@
 //! on a TCP connection waits a moment for it.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, VecDeque},
     time::Duration,
 };
 
 use crosswitness_evidence::{seal::EventId, verdict::Names};
+use foldhash::HashMap;
 
 use crate::join::{Judgement, input::Time};
 
@@ -28,7 +29,7 @@ pub(super) struct Labels {
 
 impl Labels {
     pub(super) fn new(window: Duration) -> Self {
-        Self { window, labels: HashMap::new(), held: BTreeMap::new(), closed: VecDeque::new() }
+        Self { window, labels: HashMap::default(), held: BTreeMap::new(), closed: VecDeque::new() }
     }
 
     pub(super) fn open(

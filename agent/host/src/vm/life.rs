@@ -246,6 +246,7 @@ impl Vm {
         let obstacles = now.as_ref().and_then(|now| status::obstacles(&now.witnesses));
         match &obstacles {
             Some(obstacles) => tracing::warn!("vm {id}: {obstacles}"),
+            None if reason == Some(VANISHED) => tracing::info!("vm {id}: an earlier run is closed"),
             None => tracing::info!("vm {id}: {state}"),
         }
         self.journal

@@ -55,6 +55,9 @@ pub(super) struct Links {
     pub(super) traffic: Traffic,
     /// The agent has lately not kept up.
     pub(super) behind: bool,
+    /// Something has been witnessed since the last audit, and before it.
+    pub(super) stirred: bool,
+    was_stirred: bool,
     blind: bool,
     unobservable: bool,
 }
@@ -71,6 +74,8 @@ impl Links {
             changed: Rc::default(),
             traffic: Traffic::default(),
             behind: false,
+            stirred: true,
+            was_stirred: true,
             blind: false,
             unobservable: false,
         }
@@ -79,6 +84,10 @@ impl Links {
     /// Whether the devices' namespace is not there, which no event will tell us the end of.
     pub(super) fn awaits_namespace(&self) -> bool {
         self.namespace.is_none() && !self.links.is_empty()
+    }
+
+    pub(super) fn is_quiet(&self) -> bool {
+        !self.stirred && !self.was_stirred
     }
 
     /// Attaches to what is new, lets go of what is gone, and audits the rest. If something has
@@ -113,6 +122,7 @@ impl Links {
                 }
             }
         }
+        self.was_stirred = std::mem::take(&mut self.stirred) || changed;
         let blind = self.links.is_empty()
             || self.links.values().any(|link| !link.as_ref().is_ok_and(|link| !link.bypassed));
         if std::mem::replace(&mut self.blind, blind) != blind {
@@ -152,6 +162,7 @@ impl Links {
                 if changed {
                     link.attachment.flows.set_segments(tap::segments(&namespace, &device).await)?;
                 }
+                self.stirred |= device.packets() != link.device.packets();
                 return link.audit(device, asked, journal);
             }
             self.detach(name, false, clock, journal).await;
@@ -234,6 +245,10 @@ impl Links {
     ) {
         let more = std::iter::from_fn(|| self.records.try_recv().ok()).take(RECORDS_PER_TURN);
         let mut records: Vec<Record> = first.into_iter().chain(more).collect();
+        if records.is_empty() {
+            return;
+        }
+        self.stirred = true;
         self.each_link(clock, journal, |attachment, changes| {
             for record in records.extract_if(.., |record| record.link() == attachment.link) {
                 attachment.flows.apply(record, changes);

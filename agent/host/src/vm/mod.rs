@@ -56,6 +56,8 @@ pub(crate) const VANISHED: &str = "not_resumed";
 const BUSY_TURN: Duration = Duration::from_millis(100);
 const IDLE_TURN: Duration = Duration::from_secs(1);
 const RECONCILE: Duration = Duration::from_secs(2);
+/// Both of those, for a VM whose devices have carried nothing between the last two audits.
+const DORMANT: Duration = Duration::from_secs(20);
 /// At a stop, how long what waits for a verdict may go on waiting.
 const MAX_SETTLE: Duration = Duration::from_secs(5);
 
@@ -162,19 +164,21 @@ impl Vm {
             seen = self.sightings.recv() => sighting = seen,
             () = time::sleep(sleep) => {}
         }
-        let held = self.clock.held();
+        let (held, stall) =
+            (self.clock.held(), self.host.pulse.stall_since(self.clock.monotonic()));
         let late = self.clock.advance(monotonic(), sleep, behind);
         if self.clock.held() != held {
             METRICS.behind.inc_by((self.clock.held() - held).as_secs_f64());
         }
         self.journal.begin_turn(&self.clock);
-        self.downtime.note_lateness(late, &self.clock, &self.spec.id);
+        self.downtime.note_lateness(late.max(stall), &self.clock, &self.spec.id);
         self.links.behind = self.downtime.is_behind(&self.clock);
         self.downtime.update(&self.clock, &mut self.channel, &mut self.journal);
         if let Some(message) = message {
             self.channel.hear(message, &mut self.journal);
         }
         self.links.take_records(record, &self.clock, &mut self.journal);
+        self.links.stirred |= sighting.is_some();
         self.take_sightings(sighting);
         self.do_what_is_due(reconcile).await;
         self.journal.record(&self.host.recorder).await;
@@ -202,13 +206,26 @@ impl Vm {
         self.links.awaits_namespace() || self.channel.is_down()
     }
 
+    /// Whether nothing is going on, and all is well. Whatever starts will wake it.
+    fn is_dormant(&mut self) -> bool {
+        let is_well =
+            self.announced.as_ref().is_some_and(|now| now.witnesses.iter().all(Witness::is_well));
+        is_well
+            && self.links.is_quiet()
+            && self.journal.is_settled()
+            && self.channel.guest.is_steady()
+    }
+
     fn sleep(&mut self, may_read: bool) -> Duration {
         let verdict = self.journal.next_deadline();
         if verdict.is_none() {
             self.clock.note_idle();
         }
-        let longest =
-            if verdict.is_some() || self.waits() || !may_read { BUSY_TURN } else { IDLE_TURN };
+        let longest = match () {
+            () if verdict.is_some() || self.waits() || !may_read => BUSY_TURN,
+            () if self.is_dormant() => DORMANT,
+            () => IDLE_TURN,
+        };
         let silence = self.channel.guest.silence_due();
         let by_join =
             verdict.into_iter().chain(silence).map(|due| due.saturating_sub(self.clock.now()));
@@ -222,14 +239,18 @@ impl Vm {
         let (now, monotonic) = (self.clock.now(), self.clock.monotonic());
         // No verdict is given before we know that nothing was lost and that we can still see.
         let judges = self.journal.next_deadline().is_some_and(|due| due < now);
-        let pause = if judges || self.waits() { BUSY_TURN } else { RECONCILE };
+        let pause = match () {
+            () if judges || self.waits() => BUSY_TURN,
+            () if self.is_dormant() => DORMANT,
+            () => RECONCILE,
+        };
         if changed || monotonic >= self.reconciled + pause {
             self.reconcile(changed).await;
         }
-        if judges
-            || monotonic >= self.next_poll
-            || self.links.next_due().is_some_and(|due| due <= monotonic)
-        {
+        // A dormant VM's heartbeats are no reason to look.
+        let due =
+            monotonic >= self.next_poll && (self.reconciled == monotonic || !self.is_dormant());
+        if judges || due || self.links.next_due().is_some_and(|due| due <= monotonic) {
             self.next_poll = monotonic + BUSY_TURN;
             self.links.poll(&self.clock, &mut self.journal);
             self.vsock.poll(&mut self.journal);

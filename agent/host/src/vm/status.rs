@@ -19,6 +19,10 @@ pub(crate) struct Witness {
 }
 
 impl Witness {
+    pub(super) fn is_well(&self) -> bool {
+        self.live || !self.needed
+    }
+
     pub(super) fn live(witness: &'static str, target: &str, hook: &'static str) -> Self {
         Self {
             needed: true,

@@ -1,7 +1,6 @@
 //! What one VM's devices carried: turns the kernel's flows into events and input for the join.
 
 use std::{
-    collections::HashMap,
     hash::{BuildHasher, RandomState},
     net::IpAddr,
     time::Duration,
@@ -18,6 +17,7 @@ use crosswitness_evidence::{
     verdict::{self, Connection},
 };
 use crosswitness_kernel::flows::{Change, Closing, FlowId};
+use foldhash::HashMap;
 use serde::Serialize;
 
 use super::{

@@ -34,18 +34,17 @@ impl Trail {
         }
     }
 
-    pub(super) fn add_to(&mut self, mut data: Data, joins: &Joins, now: Time) -> Data {
+    pub(super) fn add_to(&mut self, data: &mut Data, joins: &Joins, now: Time) {
         self.written.take_if(|(_, at)| now >= *at + REPEAT);
         if std::mem::take(&mut self.may_have_changed) || self.written.is_none() {
             let state = joins.state();
             if self.written.as_ref().is_none_or(|(written, _)| *written != state) {
-                data = data.with("join", &state);
+                data.add("join", &state);
                 self.written = Some((state, now));
             }
         }
-        data.with_some(
-            "recounts",
-            Some(std::mem::take(&mut self.recounts)).filter(|all| !all.is_empty()),
-        )
+        if !self.recounts.is_empty() {
+            data.add("recounts", std::mem::take(&mut self.recounts));
+        }
     }
 }

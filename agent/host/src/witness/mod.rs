@@ -17,7 +17,7 @@ use std::{
 
 use anyhow::{Result, anyhow, bail, ensure};
 use cgroup::CgroupWitness;
-use crosswitness_kernel::brief;
+use crosswitness_kernel::{brief, release_freed_memory};
 use rustix::thread::{CapabilitySet, capabilities};
 use tap::TapWitness;
 use vsock::{HybridWitness, VhostWitness};
@@ -65,8 +65,10 @@ impl<T> OnDemand<T> {
     pub(crate) fn get(&self) -> Result<Rc<T>> {
         let mut last = self.last.borrow_mut();
         last.take_if(|last| last.as_ref().is_err_and(|(at, _)| at.elapsed() >= self.retry));
-        let attempt = last
-            .get_or_insert_with(|| (self.load)().map_err(|error| (Instant::now(), brief(&error))));
+        let attempt = last.get_or_insert_with(|| {
+            let loaded = (self.load)().inspect(|_| release_freed_memory());
+            loaded.map_err(|error| (Instant::now(), brief(&error)))
+        });
         attempt.clone().map_err(|(_, why)| anyhow!(why))
     }
 
@@ -88,7 +90,8 @@ impl Witnesses {
             (config.witness.host_wide, stream.to_owned(), config.state_dir.clone());
         let pin_dir = config.witness.pins.then(|| config.witness.pin_dir.clone());
         Self {
-            taps: OnDemand::new(Duration::MAX, move || {
+            // A load also fails if the process is stopped in the middle of it.
+            taps: OnDemand::new(Duration::from_secs(10), move || {
                 check_privileges()?;
                 TapWitness::load(pin_dir.as_deref(), &stream, &state_dir)
             }),

@@ -8,6 +8,7 @@ use std::{
     path::{Path, PathBuf},
     rc::Rc,
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -19,7 +20,10 @@ use aya::{
         tc::TcAttachOptions,
     },
 };
-use crosswitness_common::flow::{FlowEntry, FlowKey, LinkName, MAX_LINKS, target};
+use crosswitness_common::{
+    flow::{FlowEntry, FlowKey, LinkName, MAX_LINKS, target},
+    slot::SLOTS,
+};
 use crosswitness_evidence::seal::Run;
 use crosswitness_kernel::{
     configure,
@@ -27,7 +31,7 @@ use crosswitness_kernel::{
     link::{self, LinkMaps, Record, Records, Sizes},
     objects, packet_socket, program, take_map,
 };
-use tokio::{sync::mpsc, task};
+use tokio::{sync::mpsc, task, time};
 
 use super::{
     netns::{self, Device, Namespace},
@@ -36,16 +40,19 @@ use super::{
 };
 use crate::readable::Readable;
 
-const SIZES: Sizes = Sizes { links: MAX_LINKS, flows: 1 << 18, ring_bytes: 4 << 20 };
+const SIZES: Sizes = Sizes { links: MAX_LINKS, flows: 1 << 18, slots: SLOTS, ring_bytes: 4 << 20 };
 /// What one share of one link may have in the ring and in its VM's queue.
 const RECORDS_PER_SHARE: u64 = 2048;
+/// The pause after each reading of the ring, in which records gather to be handled together.
+const GATHER: Duration = Duration::from_millis(1);
 const PAYLOAD_BYTES: u64 = 256 << 10;
 /// The first three are how entry programs find the shared ones. The rest is what must survive us.
-const PINNED_MAPS: [&str; 8] = [
+const PINNED_MAPS: [&str; 9] = [
     "CURRENT_LINK",
     "CLASSIFIERS",
     "FILTERS",
     "FLOWS",
+    "SLOTS",
     "RECORDS",
     "CONTROLS",
     "TALLIES",
@@ -139,7 +146,7 @@ impl TapWitness {
             loop {
                 ring.wait().await;
                 dispatcher.dispatch();
-                task::yield_now().await;
+                time::sleep(GATHER).await;
             }
         });
         Ok(witness)
@@ -157,7 +164,7 @@ impl TapWitness {
         let mut orphans = Vec::new();
         self.maps.scan(|key, entry| match left.get_mut(&key.link) {
             Some(left) => left.entries.push((*key, *entry)),
-            None => orphans.push(*key),
+            None => orphans.push((*key, *entry)),
         })?;
         self.maps.discard(orphans);
         self.left.replace(left.into_values().collect());
@@ -300,7 +307,7 @@ pub(crate) async fn segments(namespace: &Namespace, device: &Device) -> u32 {
 /// Whether the kernel takes the programs. Nothing is attached or pinned.
 pub(crate) fn try_loading() -> Result<()> {
     let mut loader = crosswitness_kernel::loader();
-    Sizes { links: 1, flows: 1, ring_bytes: 1 << 16 }.apply(&mut loader);
+    Sizes { links: 1, flows: 1, slots: 1, ring_bytes: 1 << 16 }.apply(&mut loader);
     hand_over_to(&mut loader.load(objects::LINK)?, &mut loader.load(objects::LINK_ENTRY)?)
 }
 

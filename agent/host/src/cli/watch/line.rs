@@ -7,9 +7,14 @@ use crate::{
     report::{
         fact::{Detail, Fact},
         filter::Filter,
+        recent::Recent,
         row::Row,
     },
+    vm::VANISHED,
 };
+
+/// The VMs that were last shown as degraded, so that their recovery is shown too.
+pub(super) type Degraded = Recent<String, (), 4096>;
 
 const RED: &str = "1;31";
 const GREEN: &str = "32";
@@ -18,11 +23,26 @@ const FAINT: &str = "2";
 
 /// `None` if the event is not to be shown. What makes the host blind is shown whatever is asked of
 /// verdicts, since then their absence means nothing.
-pub(super) fn describe(fact: &Fact, filter: &Filter, colour: bool) -> Option<String> {
+pub(super) fn describe(
+    fact: &Fact,
+    filter: &Filter,
+    colour: bool,
+    degraded: &mut Degraded,
+) -> Option<String> {
     let vm = fact.position.vm();
     if !filter.takes_time(fact.time) || vm.is_some_and(|vm| !filter.takes_vm(vm)) {
         return None;
     }
+    let was_degraded = match (&fact.detail, vm) {
+        (Detail::Vm(news), Some(vm)) if news.state == "degraded" => {
+            degraded.insert(vm.into(), ());
+            true
+        }
+        (Detail::Vm(news), Some(vm)) if news.reason != VANISHED => {
+            degraded.remove(&vm.into()).is_some()
+        }
+        _ => false,
+    };
     let safe = |text: String| printable(text.trim_end(), 300);
     let (word, shade, rest) = match &fact.detail {
         Detail::Verdict(judgement) if filter.takes_verdict(judgement) => {
@@ -49,6 +69,7 @@ pub(super) fn describe(fact: &Fact, filter: &Filter, colour: bool) -> Option<Str
             YELLOW,
             safe(format!("{} {} at stage {} ({})", news.count, news.unit, news.stage, news.cause)),
         ),
+        Detail::Vm(news) if news.reason == VANISHED => return None,
         Detail::Vm(news) if news.state == "degraded" => {
             ("degraded", YELLOW, "a witness is down; `crosswitness doctor` says why".into())
         }
@@ -56,6 +77,12 @@ pub(super) fn describe(fact: &Fact, filter: &Filter, colour: bool) -> Option<Str
             ("agent", YELLOW, "recording is off".into())
         }
         Detail::Agent(news) if news.state == "stopped" => ("agent", YELLOW, "stopped".into()),
+        Detail::Agent(news) if !news.recording.is_empty() => {
+            ("agent", FAINT, safe(format!("{}, and recording", news.state)))
+        }
+        Detail::Vm(news) if news.state == "attached" && was_degraded => {
+            ("vm", FAINT, "attached again".into())
+        }
         _ if filter.picks_verdicts() => return None,
         Detail::Silence(news) if news.heartbeats_promised => {
             ("silent", YELLOW, "the guest's heartbeats have stopped".into())

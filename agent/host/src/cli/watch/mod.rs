@@ -7,13 +7,13 @@ use std::{
     collections::VecDeque,
     io::{self, IsTerminal, Write},
     path::PathBuf,
-    thread,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
-use crosswitness_evidence::text::printable_json;
+use crosswitness_evidence::{event::Class, text::printable_json};
 use jiff::Timestamp;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use source::{Next, Source};
 
 use super::{Outcome, count, input::local_state};
@@ -31,7 +31,7 @@ const MAX_TAIL: u32 = 100_000;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// First show the last N that match [default: 10; with --since, all]
+    /// First show the last N that match [default: 10; with --since, or from a pipe, all]
     #[arg(long, short = 'n', visible_alias = "last", value_name = "N", value_parser = clap::value_parser!(u32).range(..=i64::from(MAX_TAIL)))]
     tail: Option<u32>,
     /// Print each event as it is in the log
@@ -51,6 +51,8 @@ struct Watcher<'a> {
     /// Of the last event that was read.
     time: Option<Timestamp>,
     unreadable: u64,
+    degraded: line::Degraded,
+    withholds_findings: bool,
 }
 
 impl Watcher<'_> {
@@ -64,11 +66,26 @@ impl Watcher<'_> {
             match Record::parse(record) {
                 Ok(Record::Event(fact)) => {
                     self.time = fact.time.max(self.time);
-                    shown.extend(line::describe(&fact, &self.arguments.filter, self.colour).map(
-                        |text| {
+                    shown.extend(
+                        line::describe(
+                            &fact,
+                            &self.arguments.filter,
+                            self.colour,
+                            &mut self.degraded,
+                        )
+                        .map(|text| {
                             if self.arguments.json { printable_json(fact.line.bytes) } else { text }
-                        },
-                    ));
+                        }),
+                    );
+                }
+                Ok(Record::Withheld(stub))
+                    if stub.class <= Class::S1
+                        && !std::mem::replace(&mut self.withholds_findings, true) =>
+                {
+                    eprintln!(
+                        "this source withholds events of class {}, so findings may be missing",
+                        stub.class.name()
+                    );
                 }
                 Ok(_) => {}
                 Err(why) => {
@@ -110,6 +127,12 @@ fn show(lines: impl IntoIterator<Item = String>) -> Result<bool> {
     }
 }
 
+/// Waits, unless whoever read our output has gone.
+fn is_read_after(pause: Duration) -> bool {
+    let (out, limit) = (io::stdout(), Timespec::try_from(pause).ok());
+    poll(&mut [PollFd::new(&out, PollFlags::empty())], limit.as_ref()) != Ok(1)
+}
+
 pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
     let filter = &arguments.filter;
     filter.check()?;
@@ -118,7 +141,14 @@ pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
     )?;
     let colour = io::stdout().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
-    let mut watcher = Watcher { arguments, colour, time: None, unreadable: 0 };
+    let mut watcher = Watcher {
+        arguments,
+        colour,
+        time: None,
+        unreadable: 0,
+        degraded: Default::default(),
+        withholds_findings: false,
+    };
     let began = Timestamp::now();
     let tail = match (arguments.tail, filter.since) {
         (None, Some(since)) => source.rewind(since).map(|()| VecDeque::new())?,
@@ -160,7 +190,7 @@ pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
                 reads = filter.until.is_none_or(|until| {
                     Timestamp::now().duration_since(until).as_secs() < LAG.as_secs() as i64
                 });
-                thread::sleep(POLL);
+                reads &= is_read_after(POLL);
             }
             Next::End => break,
         }

@@ -12,7 +12,10 @@ use crosswitness_evidence::text::MAX_LINE_BYTES;
 use jiff::Timestamp;
 
 use crate::{
-    cli::{count, input::segments_of},
+    cli::{
+        count,
+        input::{ZSTD_MAGIC, segments_of},
+    },
     files,
     log::{
         reader::{Reader, Step},
@@ -57,6 +60,10 @@ impl<R: Read> Lines<R> {
             ensure!(
                 self.unfinished.len() <= MAX_LINE_BYTES,
                 "a line is longer than the limit of 1 MiB"
+            );
+            ensure!(
+                !self.unfinished.starts_with(&ZSTD_MAGIC),
+                "the input is compressed; pipe it through zstdcat"
             );
             if !self.unfinished.ends_with(b"\n") {
                 break;

@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::{Config, Recording, Sink};
@@ -74,6 +75,8 @@ pub(crate) struct Origins {
     /// Of the very bytes that were parsed.
     pub(crate) config_hash: Option<String>,
     pub(crate) policy_hashes: Vec<String>,
+    /// Variables that start like a setting's and are none.
+    pub(crate) unknown: Vec<String>,
 }
 
 impl Origins {
@@ -111,7 +114,43 @@ fn nest(settings: impl IntoIterator<Item = (String, Value)>) -> Value {
     nested
 }
 
+/// A setting, and where it came from.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Setting {
+    pub(crate) key: String,
+    pub(crate) value: Value,
+    pub(crate) from: String,
+}
+
 impl Config {
+    pub(crate) fn described(&self) -> Vec<Setting> {
+        let setting = |(key, value): (String, Value)| Setting {
+            from: self.origins.of(&key).into(),
+            key,
+            value,
+        };
+        self.settings().into_iter().map(setting).collect()
+    }
+
+    pub(crate) fn as_described(settings: &[Setting]) -> Result<Self> {
+        let set = settings.iter().filter(|setting| !setting.value.is_null());
+        let mut config: Self = serde_json::from_value(nest(
+            set.map(|setting| (setting.key.clone(), setting.value.clone())),
+        ))?;
+        config.origins.by_key =
+            settings.iter().map(|setting| (setting.key.clone(), setting.from.clone())).collect();
+        Ok(config)
+    }
+
+    /// The keys in which it differs from other [`Self::settings`].
+    pub(crate) fn differences_from(&self, other: &BTreeMap<String, Value>) -> Vec<String> {
+        self.settings()
+            .into_iter()
+            .filter(|(key, value)| other.get(key) != Some(value))
+            .map(|(key, _)| key)
+            .collect()
+    }
+
     /// Every setting by its key. One that is not set is null.
     pub(crate) fn settings(&self) -> BTreeMap<String, Value> {
         flatten(serde_json::to_value(self).unwrap_or_default())
@@ -174,6 +213,15 @@ impl Sources {
                 layers.push(Layer::of_text(format!("variable {PREFIX}{name}"), key, &text)?);
             }
         }
+        let spelled = |key: &str| format!("{PREFIX}{}", key.replace('.', "_").to_uppercase());
+        let starts_like = |name: &str, key: &str| {
+            name.starts_with(&spelled(key.split(['.', '_']).next().unwrap_or(key)))
+        };
+        let names = env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+        origins.unknown.extend(names.filter(|name| {
+            keys.iter().any(|key| starts_like(name, key))
+                && keys.iter().all(|key| *name != spelled(key))
+        }));
         if let Some(path) = self.file.path() {
             let (layer, hash) = Layer::read("file", &path, &mut origins)?;
             origins.config_hash = Some(hash);
@@ -223,9 +271,11 @@ fn merge(layers: Vec<Layer>, mut origins: Origins) -> Result<Config> {
                     identity.is_some_and(|by| items.iter().any(|new| new[by] == old[by]))
                 };
                 let kept: Vec<Value> = weaker.filter(|old| !replaced(old)).cloned().collect();
-                if !kept.is_empty() {
-                    origin = format!("{origin} and {}", origins.of(&key));
-                }
+                origin = match (items.is_empty(), kept.is_empty()) {
+                    (_, true) => origin,
+                    (true, false) => origins.of(&key).into(),
+                    (false, false) => format!("{origin} and {}", origins.of(&key)),
+                };
                 items.extend(kept);
             }
             origins.by_key.insert(key.clone(), origin);
@@ -249,106 +299,4 @@ fn merge(layers: Vec<Layer>, mut origins: Origins) -> Result<Config> {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn file(kind: &str, text: &str) -> Result<Layer> {
-        Layer::parse(kind.into(), text, Path::new("/etc/cw"))
-    }
-
-    fn load(text: &str) -> Result<Config> {
-        merge(vec![file("file", text)?], Origins::default())
-    }
-
-    #[test]
-    fn policy_is_over_flags_over_the_file_over_the_environment_over_defaults() {
-        let text = |origin: &str, key, value| Layer::of_text(origin.into(), key, value).unwrap();
-        let layers = vec![
-            text("environment", "join.window", "1s"),
-            text("environment", "limits.flows", "7"),
-            text("environment", "discovery.ids", "a-*, b"),
-            text("environment", "signing.kid", "17"),
-            text("environment", "http.listen", "[192.0.2.1]:9"),
-            file("file", "recording = 'debug'\n[join]\nwindow = '3s'\n[limits]\nconnections = 2")
-                .unwrap(),
-            text("flag", "limits.connections", "3"),
-            text("flag", "recording", "on"),
-            file("policy", "recording = 'off'").unwrap(),
-        ];
-        let config = merge(layers, Origins::default()).unwrap();
-        let settings = config.settings();
-        for (key, value, origin) in [
-            ("recording", r#""off""#, "policy"),
-            ("limits.connections", "3", "flag"),
-            ("join.window", r#""3s""#, "file"),
-            ("limits.flows", "7", "environment"),
-            ("discovery.ids", r#"["a-*","b"]"#, "environment"),
-            ("signing.kid", r#""17""#, "environment"),
-            ("http.listen", r#""192.0.2.1:9""#, "environment"),
-            ("log.max_size", r#""10GiB""#, "default"),
-        ] {
-            assert_eq!((&*settings[key].to_string(), config.origins.of(key)), (value, origin));
-        }
-    }
-
-    #[test]
-    fn a_policys_rules_bind_entries_and_its_sinks_replace_those_of_the_same_path() {
-        let own = "[[vm]]\nid = 'a'\nexpect = []\n[[sink]]\ntype = 'file'\npath = 'x'\n[[sink]]\ntype = 'stdout'";
-        let policy = "[[rule]]\nids = ['*']\nexpect = ['net']\n[[sink]]\ntype = 'file'\npath = 'x'\nmax_class = 'S1'";
-        let policy = Layer { binds: true, ..file("policy", policy).unwrap() };
-        let config = merge(vec![file("file", own).unwrap(), policy], Origins::default()).unwrap();
-        assert!(config.vms[0].clone().under(&config.rules).expects(super::super::Expectation::Net));
-        let sinks =
-            config.sinks.iter().map(|sink| (sink.name(), sink.cap(&config.export).unwrap().name()));
-        assert_eq!(
-            sinks.collect::<Vec<_>>(),
-            [("/etc/cw/x".into(), "S1"), ("stdout".into(), "S3")]
-        );
-    }
-
-    fn error(text: &str) -> String {
-        format!("{:#}", load(text).unwrap_err())
-    }
-
-    #[test]
-    fn relative_paths_start_at_the_file() {
-        let text = "[[sink]]\ntype='file'\npath='./out.jsonl'\n[[vm]]\nid='a'\nvsock_uds='run/v.sock'\nnetns='/run/netns/a'";
-        let config = load(text).unwrap();
-        assert_eq!(load("state_dir = 's'").unwrap().state_dir, Path::new("/etc/cw/s"));
-        assert_eq!(config.sinks[0].path.as_deref(), Some(Path::new("/etc/cw/out.jsonl")));
-        assert_eq!(config.vms[0].vsock_uds.as_deref(), Some(Path::new("/etc/cw/run/v.sock")));
-        assert_eq!(config.vms[0].netns.as_deref(), Some(Path::new("/run/netns/a")));
-    }
-
-    #[test]
-    fn an_unknown_key_or_bad_value_is_named_with_its_line() {
-        for (text, words) in [
-            ("\n\nstat_dir = 'x'", "unknown field `stat_dir`"),
-            ("[[sink]]\ntype = 'file'\npth = 'x'", "unknown field `pth`"),
-            ("[[vm]]\nid = 'a'\ntap = 'x'", "unknown field `tap`"),
-            ("[[vm]]\nid = 'a'\nexpect = ['network']", "unknown variant `network`"),
-            ("\n[join]\nwindow = '0s'", "from 10ms to 1h"),
-            ("\n[join]\nwindow = 2", "a duration"),
-            ("[[vm]]\nid = 'a'\ntraceparent = '00-1-2-01'", "a W3C traceparent"),
-            ("\n[signing]\npayload = '0.9'", "cellos-0.7"),
-        ] {
-            let error = error(text);
-            assert!(error.contains("line 3") && error.contains(words), "{error}");
-        }
-    }
-
-    #[test]
-    fn two_vms_cannot_share_an_identity_or_a_channel() {
-        for (extra, words) in [
-            ("id='a'", "listed twice"),
-            ("id='b'\nvsock_uds='./v'", "same vsock_uds"),
-            ("id='b'\ntaps=['tap0']", "same TAP tap0"),
-            ("id='b'\ncid=7", "same cid"),
-        ] {
-            let error = error(&format!(
-                "[[vm]]\nid='a'\nvsock_uds='v'\ntaps=['tap0']\ncid=7\n[[vm]]\n{extra}"
-            ));
-            assert!(error.contains(words), "{error}");
-        }
-    }
-}
+mod tests;
