@@ -56,10 +56,10 @@ spec:
             privileged: true
             runAsUser: 0
             readOnlyRootFilesystem: true
-          # docs/deployment.md has the measurements. No CPU limit: a throttled witness is a late one.
+          # Enough for 500 idle VMs. No CPU limit: a throttled witness is a late one.
           resources:
             requests:
-              cpu: 50m
+              cpu: 100m
               memory: 128Mi
             limits:
               memory: 1Gi

@@ -33,7 +33,7 @@ enum Task {
         /// Run only the tests whose names contain this
         filter: Option<String>,
     },
-    /// Measure the agent against its baselines, in about fifteen minutes
+    /// Measure the agent against its baselines, in about a quarter of an hour
     Bench {
         /// Only these parts, such as `packets`
         parts: Vec<String>,
