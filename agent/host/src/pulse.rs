@@ -3,6 +3,7 @@
 use std::{cell::Cell, time::Duration};
 
 use crosswitness_kernel::monotonic;
+use tokio::sync::Notify;
 
 /// The longest that goes by between two beats of an agent that is not held up.
 pub(crate) const INTERVAL: Duration = Duration::from_secs(1);
@@ -12,6 +13,8 @@ pub(crate) struct Pulse {
     last: Cell<Option<Duration>>,
     /// When the last stall ended, and its length.
     stall: Cell<(Duration, Duration)>,
+    /// Woken as a stall ends, so that what it excuses is what came around it.
+    pub(crate) resumed: Notify,
 }
 
 impl Pulse {
@@ -20,6 +23,7 @@ impl Pulse {
         let late = self.last.replace(Some(now)).map(|last| (now - last).saturating_sub(INTERVAL));
         if let Some(late) = late.filter(|late| *late > INTERVAL / 2) {
             self.stall.set((now, late));
+            self.resumed.notify_waiters();
         }
     }
 

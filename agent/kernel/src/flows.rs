@@ -294,7 +294,10 @@ impl Flows {
         ids.sort_by_key(|id| id.opened_ns);
         for id in ids {
             let taken = self.recount(&id).and_then(|entry| self.maps.table.take(&id.key, &entry));
-            let entry = taken.unwrap_or_else(|| self.give_up(&id));
+            let entry = taken.unwrap_or_else(|| {
+                // The next agent gets its record, and then needs its slot.
+                if stays { self.open[&id].entry } else { self.give_up(&id) }
+            });
             let why = if entry.ended() { Closing::Ended } else { Closing::Detached };
             self.close(id, entry, why, changes);
         }

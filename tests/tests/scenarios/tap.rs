@@ -353,3 +353,22 @@ fn a_busy_flows_counts_are_exact_whichever_way_its_packets_take() {
         &["1 80 400000", "2 40 200000"],
     );
 }
+
+#[test]
+fn a_stall_is_not_the_silence_of_a_guest_that_has_long_been_idle() {
+    let vm = Vm::new();
+    let (agent, channel) = (vm.watch_with("[channel]\nkeepalive = '8s'"), vm.dial());
+    let beat = |seconds: u64| {
+        for _ in 0..seconds {
+            channel.send(&frame("agent.heartbeat", json!({}))).unwrap();
+            thread::sleep(Duration::from_secs(1));
+        }
+    };
+    // Long enough for two audits to find nothing, after which the VM's task sleeps long.
+    beat(6);
+    agent.process.signal(Signal::STOP).unwrap();
+    beat(9);
+    agent.process.signal(Signal::CONT).unwrap();
+    agent.wait(15, "agent_heartbeat").unwrap();
+    assert_eq!(stop(agent).of("agent_silenced").count(), 0);
+}

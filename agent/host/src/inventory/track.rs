@@ -26,7 +26,7 @@ const ALERT: Duration = Duration::from_secs(2);
 /// How often a VMM that has its devices is looked at, and how often more closely than by the number
 /// of its descriptors.
 const SETTLED: Duration = Duration::from_secs(2);
-const CLOSE_LOOK: Duration = Duration::from_secs(20);
+const CLOSE_LOOK: Duration = Duration::from_secs(10);
 
 /// How many the process has open. Linux tells from 6.2 on.
 fn descriptors(pid: i32) -> Option<u64> {
@@ -82,8 +82,7 @@ async fn follow(host: &Host, pid: i32, pidfd: Arc<std::os::fd::OwnedFd>, changes
         let overdue = match (alert, complete) {
             (true, false) => Duration::from_millis(50),
             (true, true) => Duration::from_millis(500),
-            (false, false) => Duration::from_secs(60),
-            (false, true) => Duration::from_secs(300),
+            (false, _) => Duration::from_secs(60),
         };
         let count = descriptors(pid);
         let unchanged = std::mem::replace(&mut counted.0, count) == count && count.is_some();

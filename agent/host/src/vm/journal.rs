@@ -65,7 +65,7 @@ pub(super) struct Journal {
     /// Quotas refill by this, since `now` stands still while we are behind.
     pub(super) monotonic: Duration,
     wall: SystemTime,
-    /// The wall time of the turn before.
+    /// The wall time at which the kernel was last asked for its losses.
     earlier: SystemTime,
     /// This turn's [`Self::stamp`] for each form of event, once it is needed.
     stamps: [Option<Stamp>; 5],
@@ -115,8 +115,12 @@ impl Journal {
     /// Sets the time of the events that follow.
     pub(super) fn begin_turn(&mut self, clock: &Clock) {
         self.stamps = Default::default();
-        self.earlier = std::mem::replace(&mut self.wall, SystemTime::now());
+        self.wall = SystemTime::now();
         (self.now, self.monotonic) = (clock.now(), clock.monotonic());
+    }
+
+    pub(super) fn note_poll(&mut self) {
+        self.earlier = self.wall;
     }
 
     pub(super) fn has_room(&mut self, share: Share) -> bool {

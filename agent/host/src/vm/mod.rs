@@ -162,16 +162,23 @@ impl Vm {
             heard = self.channel.inbox.queue.recv(), if may_read => message = heard,
             seen = self.links.records.recv() => record = seen,
             seen = self.sightings.recv() => sighting = seen,
+            () = self.host.pulse.resumed.notified() => {}
             () = time::sleep(sleep) => {}
         }
         let (held, stall) =
             (self.clock.held(), self.host.pulse.stall_since(self.clock.monotonic()));
-        let late = self.clock.advance(monotonic(), sleep, behind);
+        // A long sleep hides a stall, which is not the guest's time however it was planned.
+        let awake = (monotonic() - self.clock.monotonic()).saturating_sub(stall);
+        let late = self.clock.advance(
+            monotonic(),
+            if stall.is_zero() { sleep } else { sleep.min(awake) },
+            behind,
+        );
         if self.clock.held() != held {
             METRICS.behind.inc_by((self.clock.held() - held).as_secs_f64());
         }
         self.journal.begin_turn(&self.clock);
-        self.downtime.note_lateness(late.max(stall), &self.clock, &self.spec.id);
+        self.downtime.note_lateness(late, &self.clock, &self.spec.id);
         self.links.behind = self.downtime.is_behind(&self.clock);
         self.downtime.update(&self.clock, &mut self.channel, &mut self.journal);
         if let Some(message) = message {
@@ -210,7 +217,11 @@ impl Vm {
     fn is_dormant(&mut self) -> bool {
         let is_well =
             self.announced.as_ref().is_some_and(|now| now.witnesses.iter().all(Witness::is_well));
+        let is_behind = self.has_backlog()
+            || self.downtime.is_behind(&self.clock)
+            || !self.host.pulse.stall_since(self.clock.monotonic()).is_zero();
         is_well
+            && !is_behind
             && self.links.is_quiet()
             && self.journal.is_settled()
             && self.channel.guest.is_steady()
@@ -254,6 +265,7 @@ impl Vm {
             self.next_poll = monotonic + BUSY_TURN;
             self.links.poll(&self.clock, &mut self.journal);
             self.vsock.poll(&mut self.journal);
+            self.journal.note_poll();
         }
         if monotonic >= self.probes.due {
             self.probes.due = monotonic + self.host.config().probes.interval;
