@@ -208,24 +208,24 @@ impl Agent {
         let end = loop {
             let Signals { terminate, interrupt, hangup } = &mut self.signals;
             tokio::select! {
-                           _ = terminate.recv() => break End::Stop(Ok(())),
-                           _ = interrupt.recv() => break End::Stop(Ok(())),
-                           error = inventory.run() => break End::Stop(Err(error)),
-                           _ = hangup.recv() => match self.reload().await {
-                               Applied::Nothing => {}
-                               Applied::Live => {
-                                   host.config.replace(self.config.clone());
-                                   inventory.reconfigure();
-                               }
-                               Applied::ByReattaching => break End::Reattach,
-                           },
-                           _ = second.tick() => {
-                               host.pulse.beat();
-            host.recorder.hand_over();
-                               self.sinks.measure(&self.log);
-                               METRICS.log_queue.set(self.log.recorder.queued_bytes() as i64);
-                           }
-                       }
+                _ = terminate.recv() => break End::Stop(Ok(())),
+                _ = interrupt.recv() => break End::Stop(Ok(())),
+                error = inventory.run() => break End::Stop(Err(error)),
+                _ = hangup.recv() => match self.reload().await {
+                    Applied::Nothing => {}
+                    Applied::Live => {
+                        host.config.replace(self.config.clone());
+                        inventory.reconfigure();
+                    }
+                    Applied::ByReattaching => break End::Reattach,
+                },
+                _ = second.tick() => {
+                    host.pulse.beat();
+                    host.recorder.hand_over();
+                    self.sinks.measure(&self.log);
+                    METRICS.log_queue.set(self.log.recorder.queued_bytes() as i64);
+                }
+            }
         };
         let doing = if matches!(end, End::Reattach) { "attaching again" } else { "stopping" };
         tracing::info!("{doing}");

@@ -131,7 +131,8 @@ impl Door {
                     continue;
                 }
             };
-            if count == wanted {
+            let is_full = count == wanted;
+            if is_full {
                 wanted = READ_BYTES;
             }
             let (mut frames, mut used) = (Vec::with_capacity(count / 100), 0);
@@ -142,7 +143,9 @@ impl Door {
             buffer.drain(..used);
             let lost = matches!(frames.last(), Some(Err(BadFrame { cause: Cause::BadLength, .. })));
             frames.extend(frames::at_end(&buffer).filter(|_| count == 0).map(Err));
-            if !frames.is_empty() {
+            // A full read is told of even in mid-frame: the time that we take to read what has
+            // already been sent is a backlog of ours, and not the guest's delay.
+            if is_full || !frames.is_empty() {
                 self.queue.send(Message::Frames(frames, used)).await.ok()?;
             }
             if lost || count == 0 {
