@@ -11,6 +11,8 @@ use crate::{
 /// The version of the format that `docs/evidence.md` specifies.
 pub const FORMAT: u32 = 1;
 pub const MAX_BATCH: usize = 4096;
+/// A batch takes no more lines once it is this large, so that one request can carry it whole.
+pub(crate) const FULL_BATCH_BYTES: usize = 2 << 20;
 
 /// The start of a leaf's hash. It proves nothing; it says which line broke the root.
 pub(crate) type Mark = [u8; 3];
@@ -45,7 +47,7 @@ pub(crate) struct Checkpoint {
     pub(crate) cause: Cause,
     pub(crate) first: u64,
     pub(crate) format: u32,
-    marks: String,
+    pub(crate) marks: String,
     pub(crate) mode: Mode,
     /// The hash of the line of the checkpoint before.
     pub(crate) previous: Option<String>,

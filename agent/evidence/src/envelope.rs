@@ -66,6 +66,7 @@ struct Outer<'a> {
     event_type: Option<Text<'a>>,
     id: Option<Text<'a>>,
     time: Option<Text<'a>>,
+    traceparent: Option<Text<'a>>,
     data: Option<&'a RawValue>,
 }
 
@@ -109,6 +110,7 @@ pub struct Line<'a> {
     pub event_type: Text<'a>,
     pub id: Text<'a>,
     pub time: Option<Text<'a>>,
+    pub traceparent: Option<Text<'a>>,
     /// JSON text.
     pub data: &'a str,
     event: &'a str,
@@ -147,6 +149,7 @@ impl<'a> Line<'a> {
             event_type: outer.event_type.ok_or_else(|| serde_json::Error::missing_field("type"))?,
             id: outer.id.ok_or_else(|| serde_json::Error::missing_field("id"))?,
             time: outer.time,
+            traceparent: outer.traceparent,
             data: outer.data.map_or("null", RawValue::get),
             event,
             seal,

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     checkpoint::MAX_BATCH,
     envelope::Line,
-    event::Kind,
+    event::{Kind, WRAPPER},
     merkle::{self, Hash, Tree},
     withheld::Withheld,
 };
@@ -33,6 +33,20 @@ pub(crate) enum Stub {
 }
 
 impl Stub {
+    /// It may be in a transport wrapper, as an event may.
+    pub(crate) fn parse(line: &[u8]) -> serde_json::Result<Self> {
+        #[derive(Deserialize)]
+        struct Wrapped {
+            #[serde(rename = "type")]
+            event_type: String,
+            data: Stub,
+        }
+        serde_json::from_slice(line).or_else(|error| match serde_json::from_slice(line) {
+            Ok(Wrapped { event_type, data }) if event_type == WRAPPER => Ok(data),
+            _ => Err(error),
+        })
+    }
+
     pub(crate) fn write(&self, out: &mut impl Write) -> io::Result<()> {
         serde_json::to_writer(&mut *out, self)?;
         out.write_all(b"\n")
@@ -99,6 +113,11 @@ impl<W: Write> Extractor<W> {
             index += count;
         }
         writeln!(self.out, "{}", line.bytes)
+    }
+
+    /// What has been written so far.
+    pub fn output(&mut self) -> &mut W {
+        &mut self.out
     }
 
     /// Returns how many events were written, and how many were left out because no checkpoint

@@ -217,6 +217,21 @@ impl VerifyKeys {
         Ok(())
     }
 
+    /// Adds another set's public keys. Like [`Self::add`], it gives no known id another key.
+    pub fn merge(&mut self, other: &Self) -> Result<(), KeyError> {
+        for (kid, key) in &other.ed25519 {
+            if self.ed25519.entry(kid.clone()).or_insert(*key) != key {
+                return refuse(format!("key id {kid:?} stands for two different keys"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the HMAC key with this id from another set, if that has it.
+    pub fn take_hmac(&mut self, kid: &str, from: &Self) {
+        self.hmac.extend(from.hmac.get(kid).map(|key| (kid.to_owned(), key.clone())));
+    }
+
     pub fn is_empty(&self) -> bool {
         self.ed25519.is_empty() && self.hmac.is_empty()
     }

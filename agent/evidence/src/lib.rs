@@ -3,12 +3,14 @@
 //! Nothing here needs a kernel, a runtime or a privilege, so an auditor can use it as it is.
 #![forbid(unsafe_code)]
 
+pub mod batch;
 pub mod checkpoint;
 pub mod data;
 mod draft;
 pub mod envelope;
 pub mod event;
 pub mod extract;
+pub mod ingest;
 pub mod keys;
 mod merkle;
 pub mod seal;

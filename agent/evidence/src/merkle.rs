@@ -50,6 +50,20 @@ impl Tree {
     }
 }
 
+/// The hashes that lead from one leaf to the root, the nearest first.
+pub(crate) fn audit_path(leaves: &[Hash], index: usize) -> Vec<Hash> {
+    if leaves.len() < 2 {
+        return Vec::new();
+    }
+    let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
+    let (mut path, sibling) = match index.checked_sub(left.len()) {
+        None => (audit_path(left, index), right),
+        Some(index) => (audit_path(right, index), left),
+    };
+    path.push(Tree::of(sibling).root());
+    path
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -62,6 +76,28 @@ mod tests {
                 let (left, right) = leaves.split_at(leaves.len().next_power_of_two() / 2);
                 node(&by_definition(left), &by_definition(right))
             }
+        }
+    }
+
+    /// The check of RFC 9162, section 2.1.3.2.
+    #[test]
+    fn an_audit_path_leads_to_the_root() {
+        let all: Vec<Hash> = (0..40u8).map(|n| hash(&[n])).collect();
+        for (count, index) in (1..=all.len()).flat_map(|count| (0..count).map(move |i| (count, i)))
+        {
+            let (mut at, mut last, mut root) = (index, count - 1, all[index]);
+            for step in audit_path(&all[..count], index) {
+                if at % 2 == 1 || at == last {
+                    root = node(&step, &root);
+                    while at % 2 == 0 && at != 0 {
+                        (at, last) = (at / 2, last / 2);
+                    }
+                } else {
+                    root = node(&root, &step);
+                }
+                (at, last) = (at / 2, last / 2);
+            }
+            assert_eq!((root, last), (by_definition(&all[..count]), 0));
         }
     }
 

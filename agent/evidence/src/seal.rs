@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 pub use crate::draft::{AGENT_STOPPED, Draft, Drafts, Effect, EventId, Run};
 use crate::{
-    checkpoint::{Cause, Checkpoint, MAX_BATCH, Mode},
+    checkpoint::{Cause, Checkpoint, FULL_BATCH_BYTES, MAX_BATCH, Mode},
     data::Data,
     envelope::{self, Line},
     event::{Attributes, Class, Kind, PayloadForm, close_object, inside_string, member},
@@ -64,6 +64,8 @@ pub struct Sealer {
     signing: Signing,
     head: Head,
     leaves: Vec<Hash>,
+    /// Of the lines that were sealed since the last checkpoint.
+    open_bytes: usize,
     /// The members that all events of each class share.
     of_class: [Data; 4],
     /// Scratch space for a payload that is not the event itself.
@@ -74,7 +76,7 @@ impl Sealer {
     pub fn new(head: Head, signing: Signing) -> Self {
         let of_class =
             Class::ALL.map(|class| Data::new().with("class", class).with("stream", &head.stream));
-        Self { signing, head, leaves: Vec::new(), of_class, payload: Vec::new() }
+        Self { signing, head, leaves: Vec::new(), open_bytes: 0, of_class, payload: Vec::new() }
     }
 
     pub fn head(&self) -> &Head {
@@ -108,7 +110,7 @@ impl Sealer {
     }
 
     fn seal_in_place(&mut self, draft: &mut Draft, out: &mut Vec<u8>) {
-        if self.leaves.len() >= MAX_BATCH {
+        if self.leaves.len() >= MAX_BATCH || self.open_bytes >= FULL_BATCH_BYTES {
             self.checkpoint(Cause::Periodic, out);
         }
         if let Some(run) = &draft.run {
@@ -118,7 +120,9 @@ impl Sealer {
                 draft.data.add("total", events);
             }
         }
+        let start = out.len();
         let line = self.write(draft, out);
+        self.open_bytes += out.len() - start;
         self.leaves.push(merkle::leaf(draft.kind.class(), &line));
     }
 
@@ -129,6 +133,7 @@ impl Sealer {
         self.head.previous =
             Some(hex::encode(self.write(&mut Draft::new(Kind::Checkpoint, data), out)));
         self.leaves.clear();
+        self.open_bytes = 0;
     }
 
     /// Takes in a line that was written earlier. Refuses one that cannot come next in this stream.

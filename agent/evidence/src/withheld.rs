@@ -17,7 +17,7 @@ pub struct Withheld {
 
 impl Withheld {
     pub fn parse(line: &[u8]) -> Option<Self> {
-        match serde_json::from_slice(line) {
+        match Stub::parse(line) {
             Ok(Stub::Withheld(withheld)) => Some(withheld),
             _ => None,
         }
@@ -27,11 +27,20 @@ impl Withheld {
 /// Appends whole lines to `out`, with stubs for those above `cap`. A line whose class cannot be
 /// read is damaged, and is left out since it could be anything.
 pub fn cap(lines: &[u8], cap: Class, out: &mut Vec<u8>) {
+    keep_up_to(lines, Some(cap), out);
+}
+
+/// Like [`cap`], with a stub for every line.
+pub fn all(lines: &[u8], out: &mut Vec<u8>) {
+    keep_up_to(lines, None, out);
+}
+
+fn keep_up_to(lines: &[u8], cap: Option<Class>, out: &mut Vec<u8>) {
     for text in lines.split_inclusive(|byte| *byte == b'\n') {
         let Ok(line) = Line::parse(text.trim_ascii_end()) else { continue };
         let position = line.position();
         match (position.class, position.seq, position.stream) {
-            (Some(class), ..) if class <= cap => out.extend_from_slice(text),
+            (Some(class), ..) if Some(class) <= cap => out.extend_from_slice(text),
             (Some(class), Some(seq), Some(stream)) => {
                 let hash = hex::encode(merkle::hash(line.bytes.as_bytes()));
                 let stub = Withheld { class, hash, seq, stream: stream.to_string() };

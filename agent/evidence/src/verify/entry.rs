@@ -52,7 +52,7 @@ struct Retention {
 }
 
 /// The upper limits keep arithmetic on hostile numbers in range, and memory bounded.
-fn is_sane(stream: &str, seq: u64) -> bool {
+pub(crate) fn is_sane(stream: &str, seq: u64) -> bool {
     (1..=i64::MAX as u64).contains(&seq) && stream.len() <= 64
 }
 
@@ -69,7 +69,7 @@ impl Entry {
         match Line::parse(bytes) {
             Ok(line) => entry.read_event(&line, keys, in_extract),
             Err(error) => {
-                entry.role = match serde_json::from_slice(bytes) {
+                entry.role = match Stub::parse(bytes) {
                     Ok(Stub::Extract { vm }) => Role::ExtractHeader(vm),
                     Ok(Stub::Omitted { count, hash, seq, stream })
                         if in_extract

@@ -15,6 +15,7 @@ use std::{
     io::{self, Read},
 };
 
+pub(crate) use entry::is_sane;
 use entry::{Entry, Role};
 pub use report::{Fault, FaultKind, Place, Report, StreamReport};
 use runs::Runs;

@@ -195,6 +195,10 @@ impl Stream {
             );
         }
 
+        if self.anchor.as_ref().is_some_and(|last| checkpoint.first <= last.seq) {
+            let detail = "it gives a second history of seqs that an earlier checkpoint covers";
+            report.fault(line.place, FaultKind::Spliced, detail);
+        }
         let mut held = std::mem::take(&mut self.held);
         // Lines from before this batch are held too if their own checkpoint is missing.
         if checkpoint.first > self.next_seq() && !self.in_extract {
