@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 mod cellos;
+mod collector;
 mod connections;
 mod declarations;
 mod discovery;
@@ -19,7 +20,7 @@ use anyhow::{Context, Result, ensure};
 
 type Part = (&'static str, fn() -> Result<()>);
 
-const PARTS: [Part; 10] = [
+const PARTS: [Part; 13] = [
     ("packets", packets::run),
     ("throughput", throughput::run),
     ("declarations", declarations::run),
@@ -27,6 +28,9 @@ const PARTS: [Part; 10] = [
     ("delay", connections::delay),
     ("reading", reading::run),
     ("fleet", fleet::run),
+    ("ingest", collector::ingest),
+    ("reports", collector::reports),
+    ("pages", collector::pages),
     ("discovery", discovery::run),
     ("guest", guests::footprint),
     ("bystanders", guests::bystanders),

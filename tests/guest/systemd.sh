@@ -11,8 +11,11 @@ END
 cd /etc/systemd/system
 printf '[Service]\nStandardOutput=append:/run/services.log\n' >crosswitness.service.d/log.conf
 /bin/busybox cp -r crosswitness.service.d crosswitness-guest.service.d
+/bin/busybox cp -r crosswitness.service.d crosswitness-collector.service.d
 echo "ID=lab" >/etc/os-release
-echo "root:x:0:0::/:/bin/sh" >/etc/passwd
+printf 'root:x:0:0::/:/bin/sh\ncrosswitness-collector:x:900:900::/:/bin/sh\n' >/etc/passwd
+echo "crosswitness-collector:x:900:" >/etc/group
+/bin/busybox mkdir -p /var/tmp /tmp
 # Nothing can pivot away from the initramfs itself, as a container runtime must.
 /bin/busybox mount --bind / /real
 cd /real

@@ -1,4 +1,4 @@
-//! A real Chromium, driven over a pipe. It resolves no name, so it can reach nothing.
+//! A real Chromium, driven over a pipe. It resolves no name, so it can reach only loopback.
 
 use std::{
     fs::File,
@@ -27,13 +27,17 @@ pub struct Browser {
 
 impl Browser {
     pub fn open(page: &Path) -> Result<Self> {
+        Self::visit(&format!("file://{}", page.display()))
+    }
+
+    pub fn visit(url: &str) -> Result<Self> {
         let profile = TempDir::new()?;
         let mut command = Command::new("sh");
         command
             .args(["-c", r#"exec chromium "$@" 3<&0 4>&1 </dev/null >&2"#, "sh"])
             .args(FLAGS.split_whitespace());
         command
-            .arg("--host-resolver-rules=MAP * ~NOTFOUND")
+            .arg("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
             .arg(format!("--user-data-dir={}", profile.path().display()));
         command.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
         command
@@ -50,8 +54,8 @@ impl Browser {
         for domain in ["Network", "Log", "Page"] {
             browser.call(&format!("{domain}.enable"), json!({}))?;
         }
-        browser.call("Page.navigate", json!({"url": format!("file://{}", page.display())}))?;
-        let loaded = "location.protocol == 'file:' && document.readyState == 'complete'";
+        browser.call("Page.navigate", json!({"url": url}))?;
+        let loaded = "location.protocol != 'about:' && document.readyState == 'complete'";
         wait_for("the page", 60, || Ok((browser.evaluate(loaded)? == true).then_some(())))?;
         Ok(browser)
     }

@@ -12,13 +12,20 @@ use crate::{
 };
 
 /// Runs the lying guest under the agent. `narrate` hears what the guest says that it is doing.
-pub fn run(series: &str, folder: &Path, mut narrate: impl FnMut(&str)) -> Result<Events> {
+pub fn run(series: &str, folder: &Path, narrate: impl FnMut(&str)) -> Result<Events> {
+    run_under(series, folder, |tables| Agent::start(folder, tables), narrate)?.stop()
+}
+
+/// Likewise, under the agent that `start` makes of these settings. That goes on running.
+pub fn run_under(
+    series: &str,
+    folder: &Path,
+    start: impl FnOnce(&str) -> Result<Agent>,
+    mut narrate: impl FnMut(&str),
+) -> Result<Agent> {
     let (network, image) = (Network::new()?, Image::new(series)?);
     // An emulated guest on a slow machine can take longer than the default to boot.
-    let agent = Agent::start(
-        folder,
-        &format!("[channel]\nkeepalive = \"60s\"\n\n{}", network.vm_entry("demo")),
-    )?;
+    let agent = start(&format!("[channel]\nkeepalive = \"60s\"\n\n{}", network.vm_entry("demo")))?;
     let mut guest = Guest::boot(&image, include_str!("../guest/demo.sh"), &network, folder)?;
     let mut told = 0;
     wait_for("the guest to finish", 300, || {
@@ -35,5 +42,5 @@ pub fn run(series: &str, folder: &Path, mut narrate: impl FnMut(&str)) -> Result
         Ok(stopped.then_some(()))
     })?;
     guest.finish(1)?;
-    agent.stop()
+    Ok(agent)
 }

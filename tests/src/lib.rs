@@ -7,6 +7,7 @@ pub mod agent;
 pub mod browser;
 pub mod channel;
 pub mod demo;
+pub mod fleet;
 pub mod image;
 pub mod mount;
 pub mod netns;
@@ -22,6 +23,7 @@ use std::{
     net::TcpStream,
     path::{Path, PathBuf},
     process::{Child, Command},
+    sync::atomic::{AtomicU16, Ordering},
     thread,
     time::{Duration, Instant},
 };
@@ -67,6 +69,21 @@ pub fn command(line: &str) -> Command {
 /// A loopback port that was free a moment ago, for a server that cannot choose its own.
 pub fn free_port() -> Result<u16> {
     Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+/// A loopback port for a server that is started more than once. It is below those that the kernel
+/// gives to connections, so none can take it in between.
+pub fn steady_port() -> Result<u16> {
+    static TAKEN: AtomicU16 = AtomicU16::new(0);
+    let next = |_| {
+        12_000
+            + (std::process::id() % 100 * 200) as u16
+            + TAKEN.fetch_add(1, Ordering::Relaxed) % 200
+    };
+    (0..200)
+        .map(next)
+        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .context("no port is free")
 }
 
 /// The status and the body.

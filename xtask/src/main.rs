@@ -27,7 +27,11 @@ const PRODUCT: [&str; 4] = [
 #[command(bin_name = "cargo xtask", about = "Each task first installs what it needs.")]
 enum Task {
     /// Boot a guest that lies, and show the evidence
-    Demo,
+    Demo {
+        /// With three hosts, two collectors, NATS, PostgreSQL and the web view
+        #[arg(long)]
+        fleet: bool,
+    },
     /// Run every test, real guests included
     Test {
         /// Run only the tests whose names contain this
@@ -64,9 +68,12 @@ fn perform(task: Task) -> Result<()> {
     let mut setup = Setup::default();
     setup.ebpf()?;
     match task {
-        Task::Demo => {
+        Task::Demo { fleet } => {
             setup.guests()?;
-            demo()
+            if fleet {
+                setup.servers()?;
+            }
+            demo(if fleet { "demo-fleet" } else { "demo" })
         }
         Task::Test { filter } => {
             setup.guests()?;
@@ -82,12 +89,16 @@ fn perform(task: Task) -> Result<()> {
         Task::Package => {
             setup.package()?;
             step("building the agent for release");
-            run(cargo().args(["build", "--locked", "--release", "--package", "crosswitness"]))?;
-            package::build(
-                &target_dir().join("release/crosswitness"),
-                &build_guest()?,
-                &target_dir().join("package"),
-            )
+            run(cargo().args([
+                "build",
+                "--locked",
+                "--release",
+                "--package=crosswitness",
+                "--package=crosswitness-collector",
+            ]))?;
+            let [agent, collector] = ["crosswitness", "crosswitness-collector"]
+                .map(|name| target_dir().join("release").join(name));
+            package::build([&agent, &collector, &build_guest()?], &target_dir().join("package"))
         }
         Task::Lint => setup.lint().and_then(|()| lint()),
         Task::BuildEbpf => {
@@ -136,14 +147,14 @@ fn cache_setting() -> String {
     format!("{CACHE_VARIABLE}={}", toolchain::cache().display())
 }
 
-fn demo() -> Result<()> {
+fn demo(name: &str) -> Result<()> {
     step("building the agent");
     run(cargo().args(["build", "--locked"]).args(PRODUCT))?;
     build_guest()?;
     step("running the demo, as root: it makes a network namespace and a TAP, and loads eBPF");
     run(as_root("env")
         .arg(cache_setting())
-        .arg(target_dir().join("debug/demo"))
+        .arg(target_dir().join("debug").join(name))
         .arg(target_dir().join("demo")))
 }
 
@@ -155,6 +166,8 @@ fn bench(parts: &[String]) -> Result<()> {
         "--release",
         "--package",
         "crosswitness",
+        "--package",
+        "crosswitness-collector",
         "--package",
         "crosswitness-lab",
         "--package",

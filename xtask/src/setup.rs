@@ -9,8 +9,9 @@ use crosswitness_toolchain::{self as toolchain, LLVM, find_program, output, run}
 
 const BPF_LINKER: &str = "0.13.0";
 const VHOST_DEVICE_VSOCK: &str = "0.3.0";
-/// It brings `jsonschema` too.
-const KUBERNETES_VALIDATE: &str = "kubernetes-validate==1.37.0";
+/// Outside judges. The first brings `jsonschema` too.
+const PYTHON_TOOLS: [&str; 3] =
+    ["kubernetes-validate==1.37.0", "opentelemetry-proto==1.46.2", "cloudevents==1.12.1"];
 const KERNELS: [(&str, &str); 2] =
     [("6.12", "linux-image-6.12-cloud-amd64"), ("6.1", "linux-image-cloud-amd64")];
 
@@ -80,30 +81,44 @@ impl Setup {
         let tools = ["nftables", "zstd", "git", "crun", "umoci", "systemd", "openssl"];
         self.install(&[&judges[..], &tools].concat())?;
         // Installed, the one would start a server and the other might replace the user's kubectl.
-        if !toolchain::unpacked().is_dir() {
-            self.refresh_index()?;
-            unpack(&["prometheus", "kubernetes-client"], &toolchain::unpacked(), |_| Ok(()))?;
-        }
-        let python = toolchain::python_tools();
-        if !python.join("bin/kubernetes-validate").exists() {
-            step(&format!("installing {KUBERNETES_VALIDATE} from PyPI into {}", python.display()));
+        self.unpack_tools("prometheus", &["prometheus", "kubernetes-client"])?;
+        self.servers()?;
+        let (python, wanted) = (toolchain::python_tools(), PYTHON_TOOLS.join(" "));
+        if !fs::read_to_string(python.join("installed")).is_ok_and(|installed| installed == wanted)
+        {
+            step(&format!("installing {wanted} from PyPI into {}", python.display()));
             run(Command::new("/usr/bin/python3").args(["-m", "venv", "--clear"]).arg(&python))?;
-            run(Command::new(python.join("bin/pip")).args([
-                "install",
-                "--quiet",
-                KUBERNETES_VALIDATE,
-            ]))?;
+            run(Command::new(python.join("bin/pip"))
+                .args(["install", "--quiet"])
+                .args(PYTHON_TOOLS))?;
+            fs::write(python.join("installed"), wanted)?;
         }
         Ok(())
     }
 
+    /// What a collector may stand on. The tests start servers of their own, on loopback.
+    pub(crate) fn servers(&mut self) -> Result<()> {
+        self.install(&["postgresql"])?;
+        self.unpack_tools("nats-server", &["nats-server"])
+    }
+
+    fn unpack_tools(&mut self, name: &str, packages: &[&str]) -> Result<()> {
+        let folder = toolchain::unpacked().join(name);
+        if folder.is_dir() {
+            return Ok(());
+        }
+        self.refresh_index()?;
+        unpack(packages, &folder, |_| Ok(()))
+    }
+
     /// The baselines, and what measures them.
     pub(crate) fn bench(&mut self) -> Result<()> {
-        self.install(&["jq", "softflowd", "tcpdump", "time", "zstd"])
+        self.install(&["jq", "socat", "softflowd", "sqlite3", "tcpdump", "time", "zstd"])?;
+        self.servers()
     }
 
     pub(crate) fn package(&mut self) -> Result<()> {
-        self.install(&["binutils", "dpkg-dev"])
+        self.install(&["binutils", "ca-certificates", "dpkg-dev"])
     }
 
     /// The fuzz targets' library is C++.

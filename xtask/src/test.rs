@@ -96,7 +96,11 @@ fn test_packages(filter: Option<&str>) -> Result<()> {
     )?;
     // That has moved the agent out of the folder.
     build()?;
-    package::build(&root.join("bin/crosswitness"), &build_guest()?, &root.join("package"))?;
+    let collector = target_dir().join("debug/crosswitness-collector");
+    package::build(
+        [&root.join("bin/crosswitness"), &collector, &build_guest()?],
+        &root.join("package"),
+    )?;
     step("running the main job from each package, as root");
     toolchain::run(as_root("packages").args(selection()))
 }

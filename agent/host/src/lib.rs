@@ -8,6 +8,7 @@ mod agent;
 mod bucket;
 mod channel;
 mod cli;
+mod client;
 mod config;
 mod doctor;
 mod files;

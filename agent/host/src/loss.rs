@@ -37,8 +37,9 @@ impl Stage {
     pub(crate) const TORN_TAIL: Self = Self::new("log", "torn_tail", "bytes");
     pub(crate) const DAMAGE: Self = Self::new("log", "damaged_segment", "events");
     pub(crate) const SINK: Self = Self::new("sink", "no_longer_in_log", "events");
+    pub(crate) const REFUSED: Self = Self::new("sink", "refused", "events");
 
-    pub(crate) const ALL: [Self; 18] = [
+    pub(crate) const ALL: [Self; 19] = [
         Self::GUEST_FLOWS,
         Self::INBOUND_FLOWS,
         Self::HOST_FLOWS,
@@ -57,6 +58,7 @@ impl Stage {
         Self::TORN_TAIL,
         Self::DAMAGE,
         Self::SINK,
+        Self::REFUSED,
     ];
 }
 

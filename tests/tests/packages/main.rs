@@ -69,13 +69,13 @@ fn the_tarball_does_the_main_job() {
     do_the_main_job(&folder.path().join(name).join("usr/bin/crosswitness"));
 }
 
-/// Installs both packages with dpkg, as into a guest's image.
+/// Installs the packages with dpkg, as into a guest's image.
 fn install_debs(root: &Path) {
     fs::create_dir_all(root.join("var/lib/dpkg")).unwrap();
     // What they depend on is copied in, not installed.
     let mut dpkg =
         command("dpkg --force-depends --force-script-chrootless --log=/dev/null --path-include=/*");
-    let debs = ["crosswitness", "crosswitness-guest"]
+    let debs = ["crosswitness", "crosswitness-collector", "crosswitness-guest"]
         .map(|name| made(&format!("package/{name}_{VERSION}_amd64.deb")));
     succeed(dpkg.arg("--root").arg(root).arg("--install").args(&debs)).unwrap();
     let depends = succeed(command("dpkg-deb --field").arg(&debs[0]).arg("Depends")).unwrap();
@@ -91,7 +91,9 @@ fn install_debs(root: &Path) {
 
 #[test]
 fn the_units_are_hardened_by_systemds_own_measure() {
-    for (unit, most) in [("crosswitness", 55), ("crosswitness-guest", 45)] {
+    for (unit, most) in
+        [("crosswitness", 55), ("crosswitness-collector", 20), ("crosswitness-guest", 45)]
+    {
         let mut analyze =
             command(&format!("systemd-analyze security --offline=true --threshold={most}"));
         succeed(analyze.arg(workspace().join(format!("deploy/systemd/{unit}.service")))).unwrap();
@@ -138,7 +140,7 @@ fn the_installed_debs_and_the_image_under_the_daemonsets_terms_do_the_main_job()
     );
     let console = guest.unwrap().finish(1200).unwrap();
     println!("{console}");
-    assert!(console.contains("2 passed; 0 failed"));
+    assert!(console.contains("3 passed; 0 failed"));
     let verdicts = agent.stop().unwrap().list("verdict", "verdict connection/dstAddr process/comm");
     assert_eq!(verdicts, ["corroborated 198.51.100.80 wget"]);
     let lines: String =

@@ -44,6 +44,10 @@ fn the_manifests_build_fit_the_kubernetes_schemas_and_name_each_other() {
     for version in ["1.28", "1.37"] {
         assert_eq!(valid(&yaml, version).unwrap().matches("passed for resource").count(), 6);
     }
+    assert_eq!(
+        valid(&kustomize("collector"), "1.28").unwrap().matches("passed for resource").count(),
+        4
+    );
     assert!(valid(&yaml.replace("hostPID", "hostPid"), "1.37").is_err());
 
     let (all, monitoring) = (objects("kubernetes"), objects("monitoring"));
@@ -74,6 +78,19 @@ pub(crate) fn make_bundle(bundle: &Path) {
             .current_dir(&layout),
     )
     .unwrap();
+    let collector = &objects("collector");
+    let program = &of_kind(collector, "Deployment")["spec"]["template"]["spec"]["containers"][0];
+    let help = succeed(
+        command("chroot --userspec=65532:65532")
+            .arg(bundle.join("rootfs"))
+            .args(list(&program["command"]).map(text))
+            .arg("--help"),
+    )
+    .unwrap();
+    assert!(
+        program["image"] == container["image"]
+            && list(&program["env"]).all(|variable| help.contains(text(&variable["name"])))
+    );
     let mut spec: Value =
         serde_json::from_slice(&fs::read(bundle.join("config.json")).unwrap()).unwrap();
 

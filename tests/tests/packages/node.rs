@@ -159,3 +159,17 @@ fn the_container() {
     succeed(&mut command("crosswitness verify --keys /bundle/key/verify-keys.json")).unwrap();
     assert_eq!(events("the log", |_| true).list("agent", "node")[0], "node-1");
 }
+
+#[test]
+#[ignore = "it is run inside QEMU"]
+fn the_installed_collector() {
+    use std::os::unix::fs::MetadataExt;
+    assert!(in_guest(), "this runs only inside a test guest");
+    succeed(&mut command("systemctl start crosswitness-collector")).unwrap();
+    let ready = wait_for("the collector", 180, || {
+        Ok(get("127.0.0.1:8464", "/readyz").ok().filter(|(status, _)| *status == 200))
+    });
+    ready.unwrap_or_else(|error| panic!("{error}: {:?}", fs::read_to_string("/run/services.log")));
+    assert_eq!(fs::metadata("/var/lib/crosswitness-collector/master.key").unwrap().uid(), 900);
+    succeed(&mut command("systemctl stop crosswitness-collector")).unwrap();
+}

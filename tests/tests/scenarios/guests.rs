@@ -233,3 +233,17 @@ fn the_guest_program_is_one_static_binary() {
     let report = command("ldd").arg(program("crosswitness-guest").unwrap()).output().unwrap();
     assert!(String::from_utf8(report.stdout).unwrap().contains("statically linked"));
 }
+
+#[test]
+fn the_fleet_demo_finds_the_guest_that_lies_and_the_host_that_rolls_back() {
+    let shown = crosswitness_lab::agent::succeed(
+        std::process::Command::new(crosswitness_lab::program("demo-fleet").unwrap())
+            .stdin(std::process::Stdio::null()),
+    )
+    .unwrap();
+    for words in
+        ["203.0.113.66:4444", "4 findings. No fault in", "host-3  rollback", "host-3  fork"]
+    {
+        assert!(shown.contains(words), "{words}: {shown}");
+    }
+}

@@ -1,4 +1,4 @@
-//! The two Debian packages.
+//! The Debian packages.
 
 use std::{env, path::Path, process::Command};
 
@@ -7,17 +7,33 @@ use crosswitness_toolchain::output;
 
 use super::{Tree, VERSION};
 
-pub(super) fn host(tree: &Tree, work: &Path, out: &Path) -> Result<String> {
+fn libraries(tree: &Tree, name: &str, work: &Path) -> Result<String> {
     // dpkg-shlibdeps wants a source package to be in.
     Tree(work.into()).write("debian/control", 0o644, "")?;
     let found = output(
         Command::new("dpkg-shlibdeps")
             .arg("-O")
-            .arg(tree.path("usr/bin/crosswitness"))
+            .arg(tree.path("usr/bin").join(name))
             .current_dir(work),
     )?;
-    let libraries =
-        found.trim().strip_prefix("shlibs:Depends=").context("dpkg-shlibdeps found no library")?;
+    Ok(found
+        .trim()
+        .strip_prefix("shlibs:Depends=")
+        .context("dpkg-shlibdeps found no library")?
+        .into())
+}
+
+pub(super) fn collector(tree: &Tree, work: &Path, out: &Path) -> Result<String> {
+    let fields = format!(
+        "Depends: {}, passwd, procps\nDescription: keeps the evidence of a fleet of crosswitness agents\n \
+         It checks and stores what agents send, and serves an API and a web view.\n",
+        libraries(tree, "crosswitness-collector", work)?
+    );
+    build(tree, "crosswitness-collector", &fields, out)
+}
+
+pub(super) fn host(tree: &Tree, work: &Path, out: &Path) -> Result<String> {
+    let libraries = libraries(tree, "crosswitness", work)?;
     tree.write("DEBIAN/conffiles", 0o644, "/etc/crosswitness/agent.toml\n")?;
     let fields = format!(
         "Depends: {libraries}, procps\nDescription: compares what VMs declare with what the host witnesses\n \

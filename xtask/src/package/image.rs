@@ -1,4 +1,4 @@
-//! An OCI image of one layer: the agent, the libraries that it links to, and no shell.
+//! An OCI image of one layer: the agent, the collector, the libraries that they link to, and no shell.
 
 use std::{fs, path::Path, process::Command};
 
@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use super::{Tree, VERSION, tar};
 
 const MEDIA: &str = "application/vnd.oci.image";
-/// The packages of the libraries, whose terms go with them.
-const BUNDLED: [&str; 4] = ["libc6", "libgcc-s1", "libmnl0", "libnftnl11"];
+/// The packages of the libraries and the authorities, whose terms go with them.
+const BUNDLED: [&str; 5] = ["ca-certificates", "libc6", "libgcc-s1", "libmnl0", "libnftnl11"];
 
 fn digest(file: &Path) -> Result<String> {
     let printed = output(Command::new("sha256sum").arg(file))?;
@@ -28,18 +28,31 @@ fn add_blob(layout: &Tree, name: &str, kind: &str) -> Result<Value> {
 }
 
 fn add_libraries(root: &Tree) -> Result<()> {
-    let linked = output(Command::new("ldd").arg(root.path("usr/bin/crosswitness")))?;
-    for library in linked.split_whitespace().filter(|word| word.starts_with('/')) {
+    let programs =
+        ["crosswitness", "crosswitness-collector"].map(|name| root.path("usr/bin").join(name));
+    let linked = output(Command::new("ldd").args(programs))?;
+    for library in linked
+        .lines()
+        .filter(|line| line.starts_with('\t'))
+        .flat_map(str::split_whitespace)
+        .filter(|word| word.starts_with('/'))
+    {
         root.copy(library, library, 0o755)?;
     }
     for package in BUNDLED {
         let copyright = format!("/usr/share/doc/{package}/copyright");
         root.copy(&copyright, &copyright, 0o644)?;
         // Where scanners look in an image without dpkg. It also names the source package.
-        let status =
-            output(Command::new("dpkg-query").args(["--status", &format!("{package}:amd64")]))?;
+        let architecture = if package.starts_with("lib") { "amd64" } else { "all" };
+        let status = output(
+            Command::new("dpkg-query").args(["--status", &format!("{package}:{architecture}")]),
+        )?;
         root.write(&format!("var/lib/dpkg/status.d/{package}"), 0o644, status)?;
     }
+    // Not the builder's own bundle, which may hold its organisation's authorities.
+    let public =
+        output(Command::new("sh").args(["-c", "awk 1 /usr/share/ca-certificates/mozilla/*.crt"]))?;
+    root.write("etc/ssl/certs/ca-certificates.crt", 0o644, public)?;
     root.copy("/etc/os-release", "etc/os-release", 0o644)
 }
 

@@ -113,7 +113,7 @@ fn tar(archive: &Path, folder: &Path) -> Command {
 }
 
 /// Replaces all that is in `out`.
-pub(crate) fn build(agent: &Path, guest: &Path, out: &Path) -> Result<()> {
+pub(crate) fn build([agent, collector, guest]: [&Path; 3], out: &Path) -> Result<()> {
     step(&format!("packaging into {}", out.display()));
     if out.exists() {
         fs::remove_dir_all(out)?;
@@ -123,20 +123,24 @@ pub(crate) fn build(agent: &Path, guest: &Path, out: &Path) -> Result<()> {
     host.copy("deploy/agent.toml", "etc/crosswitness/agent.toml", 0o644)?;
     let root = Tree(out.join("image-root"));
     root.copy_folder(&host.0, "")?;
+    let collector = Tree::of_program(work.join("collector"), "crosswitness-collector", collector)?;
+    root.copy_folder(&collector.0, "")?;
+    collector.add_unit("crosswitness-collector")?;
     host.add_unit("crosswitness")?;
     host.add_manuals()?;
     let guest = Tree::of_program(work.join("guest"), "crosswitness-guest", guest)?;
     guest.add_unit("crosswitness-guest")?;
 
     let name = format!("crosswitness-{VERSION}-x86_64-linux");
-    let both = Tree(work.join(&name));
-    [&host, &guest].into_iter().try_for_each(|tree| both.copy_folder(&tree.0, ""))?;
-    both.open_to_all()?;
+    let all = Tree(work.join(&name));
+    [&host, &collector, &guest].into_iter().try_for_each(|tree| all.copy_folder(&tree.0, ""))?;
+    all.open_to_all()?;
     let tarball = format!("{name}.tar.gz");
     run(tar(&out.join(&tarball), &work).args(["--gzip", &name]))?;
     let made = [
         tarball,
         deb::host(&host, &work, out)?,
+        deb::collector(&collector, &work, out)?,
         deb::guest(&guest, out)?,
         image::build(&root, &work, out)?,
     ];

@@ -62,7 +62,8 @@ pub fn python_tools() -> PathBuf {
 pub fn search_path() -> OsString {
     let mut path = tools().join("bin").into_os_string();
     path.push(":");
-    path.push(unpacked().join("usr/bin:"));
+    path.push(unpacked().join("prometheus/usr/bin:"));
+    path.push(unpacked().join("nats-server/usr/sbin:"));
     path.push(env::var_os("PATH").unwrap_or_default());
     path.push(":/usr/sbin:/sbin");
     path

@@ -39,11 +39,10 @@ fn settings(state: &str, config: &Config, signing: &Signing) -> Data {
 
 pub(super) fn started(config: &Config, signing: &Signing) -> Data {
     let system = rustix::system::uname();
-    let node = config.kubernetes.node.as_deref().map(Into::into);
     settings("started", config, signing)
         .with("version", env!("CARGO_PKG_VERSION"))
         .with("format", FORMAT)
-        .with("node", node.unwrap_or_else(|| system.nodename().to_string_lossy()))
+        .with("node", config.node())
         .with("kernel", system.release().to_string_lossy())
         .with_some("binaryHash", files::sha256(Path::new("/proc/self/exe")).ok())
 }

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// These belong to the process.
-const FIXED: [&str; 3] = ["state_dir", "http.listen", "log_format"];
+const FIXED: [&str; 4] = ["node", "state_dir", "http.listen", "log_format"];
 /// Keys that start like this are built into what is attached.
 const ATTACHED: [&str; 4] = ["limits.", "witness.", "discovery.enabled", "kubernetes."];
 

@@ -53,8 +53,9 @@ impl Arguments {
 
 pub(super) fn run(arguments: Arguments) -> Result<Outcome> {
     arguments.filter.check()?;
+    let server = arguments.evidence.server(Some(&arguments.filter))?;
     let (format, mut comparison) = (arguments.format(), Comparison::new(arguments.filter, false));
-    let assurance = arguments.evidence.read(|_| (), |fact, ()| comparison.add(&fact))?;
+    let assurance = arguments.evidence.read(server, |_| (), |fact, ()| comparison.add(&fact))?;
     show(&Report { comparison, assurance, replayed: false }, format)
 }
 
@@ -66,10 +67,14 @@ pub(super) fn replay(
     let config = file.config.is_some().then(|| file.load()).transpose()?;
     let (format, mut comparison) = (arguments.format(), Comparison::new(arguments.filter, true));
     let mut replay = Replay::new(Overrides { window, expect, config });
-    let mut assurance = arguments.evidence.read(replay::Members::of, |fact, members| {
-        replay.add(&fact, members, &mut comparison);
-        comparison.add(&fact);
-    })?;
+    let mut assurance = arguments.evidence.read(
+        arguments.evidence.server(None)?,
+        replay::Members::of,
+        |fact, members| {
+            replay.add(&fact, members, &mut comparison);
+            comparison.add(&fact);
+        },
+    )?;
     assurance.notes.extend(replay.finish(&mut comparison));
     show(&Report { comparison, assurance, replayed: true }, format)
 }

@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use crosswitness_evidence::text::{Chunk, Records};
 
+use super::server::{self, Server};
 use crate::{config::ConfigFile, log::store::Store};
 
 pub(super) const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
@@ -17,10 +18,12 @@ pub(super) const ZSTD_MAGIC: [u8; 4] = [0x28, 0xb5, 0x2f, 0xfd];
 pub(super) struct Inputs {
     /// JSON Lines files, oldest first; a state folder for its log; - for standard input
     /// [default: the local log]
-    #[arg(value_name = "FILE")]
+    #[arg(id = "source", value_name = "FILE")]
     files: Vec<PathBuf>,
     #[command(flatten)]
     pub(super) config: ConfigFile,
+    #[command(flatten)]
+    pub(super) collector: server::Options,
 }
 
 pub(super) struct Input {
@@ -32,6 +35,7 @@ enum Source {
     Stdin,
     File(PathBuf),
     Segment(Store, u64),
+    Server(Server),
 }
 
 /// The state folder of this host's agent.
@@ -70,6 +74,16 @@ impl Inputs {
     }
 
     pub(super) fn list(&self) -> Result<Vec<Input>> {
+        self.list_from(self.collector.open(None, None)?)
+    }
+
+    pub(super) fn list_from(&self, server: Option<Server>) -> Result<Vec<Input>> {
+        if let Some(server) = server {
+            return Ok(vec![Input {
+                name: "the collector's export".into(),
+                source: Source::Server(server),
+            }]);
+        }
         let mut inputs = Vec::new();
         for path in self.paths()? {
             if path == Path::new("-") {
@@ -117,6 +131,9 @@ impl Input {
             Source::Stdin => Box::new(io::stdin()) as Box<dyn Read>,
             Source::File(path) => Box::new(File::open(path)?),
             Source::Segment(store, segment) => store.open(*segment)?,
+            Source::Server(server) => {
+                Box::new(server.get("export", server.since.clone()).map_err(io::Error::other)?)
+            }
         });
         Ok(match input.fill_buf()? {
             start if start.starts_with(&ZSTD_MAGIC) => Box::new(zstd::Decoder::with_buffer(input)?),

@@ -6,6 +6,7 @@ mod input;
 mod keygen;
 mod manual;
 mod progress;
+mod server;
 mod settings;
 mod trust;
 mod verify;

@@ -14,12 +14,14 @@ use super::{
     count,
     input::{Input, Inputs},
     progress::Progress,
+    server::Server,
 };
 use crate::{
     files,
     report::{
         Assurance, Status,
         fact::{Fact, Record},
+        filter::Filter,
         seen::Seen,
     },
     signing::{self, VERIFY_KEYS_FILE},
@@ -80,26 +82,41 @@ pub(super) struct Evidence {
 }
 
 impl Evidence {
-    /// With no keys given, a state folder's own are used. The flag says so.
-    fn keys(&self) -> Result<Option<(VerifyKeys, bool)>> {
+    /// With no keys given, a state folder's own are used, or the collector's. The text says so.
+    fn keys(&self, server: Option<&Server>) -> Result<Option<(VerifyKeys, &'static str)>> {
         if self.no_verify {
             return Ok(None);
         }
-        let (given, paths) = (self.keys.read()?, self.inputs.paths()?);
-        let own = paths[0].join(VERIFY_KEYS_FILE);
-        if given.is_some() || paths.len() > 1 || !own.exists() {
-            return Ok(given.map(|keys| (keys, false)));
-        }
-        Ok(Some((signing::read_verify_keys(&own)?, true)).filter(|(keys, _)| !keys.is_empty()))
+        let given = self.keys.read()?;
+        let found = match server {
+            Some(server) if self.keys.keys.is_none() => {
+                let mut keys = given.unwrap_or_default();
+                keys.merge(&server.keys()?)?;
+                (keys, " with the keys that the collector gave")
+            }
+            _ => match (&given, &self.inputs.paths().unwrap_or_default()[..]) {
+                (None, [path]) if path.join(VERIFY_KEYS_FILE).exists() => (
+                    signing::read_verify_keys(&path.join(VERIFY_KEYS_FILE))?,
+                    " with the keys that lie beside the log",
+                ),
+                _ => return Ok(given.map(|keys| (keys, ""))),
+            },
+        };
+        Ok(Some(found).filter(|(keys, _)| !keys.is_empty()))
+    }
+
+    pub(super) fn server(&self, filter: Option<&Filter>) -> Result<Option<Server>> {
+        self.inputs.collector.open(filter, None)
     }
 
     /// Gives `visit` each event once, in order, with what `prepare` made of it on some core.
     pub(super) fn read<T: Send>(
         &self,
+        server: Option<Server>,
         prepare: impl Fn(&Fact) -> T + Sync,
         mut visit: impl FnMut(Fact, T),
     ) -> Result<Assurance> {
-        let (keys, inputs) = (self.keys()?, self.inputs.list()?);
+        let (keys, inputs) = (self.keys(server.as_ref())?, self.inputs.list_from(server)?);
         let mut verifier = keys.as_ref().map(|(keys, _)| Verifier::new(keys));
         let (mut seen, mut progress, mut events) = (Seen::default(), Progress::new(), 0);
         let mut late_start = None;
@@ -144,7 +161,7 @@ impl Evidence {
         }
         ensure!(events != 0, "the input has no events");
         let mut assurance = match verifier.map(Verifier::finish) {
-            Some(report) => judge(&report, &inputs, keys.as_ref().is_some_and(|(_, own)| *own)),
+            Some(report) => judge(&report, &inputs, keys.as_ref().map_or("", |(_, whose)| whose)),
             None => Assurance::new(
                 Status::NotChecked,
                 "Signatures were not checked; --keys does that.".into(),
@@ -176,10 +193,9 @@ impl Evidence {
     }
 }
 
-fn judge(report: &Report, inputs: &[Input], own_keys: bool) -> Assurance {
+fn judge(report: &Report, inputs: &[Input], whose: &str) -> Assurance {
     let (events, faults) =
         (count(report.events, "event"), report.faults.len() as u64 + report.more_faults);
-    let whose = if own_keys { " with the keys that lie beside the log" } else { "" };
     let (status, message) = match () {
         () if faults != 0 => {
             (Status::Failed, format!("NOT VERIFIED: {} in {events}.", count(faults, "fault")))

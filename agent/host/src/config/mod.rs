@@ -18,7 +18,7 @@ use crosswitness_evidence::{checkpoint::Mode, event::PayloadForm};
 pub(crate) use layers::{ConfigFile, Origins, Setting, Sources};
 pub(crate) use patterns::{Globs, Vmm};
 use serde::{Deserialize, Serialize};
-pub(crate) use sink::{Export, Sink};
+pub(crate) use sink::{Export, Kind as SinkKind, Sink};
 pub(crate) use values::parse_short_time;
 use values::{short_time, size};
 pub(crate) use vm::{Expectation, Found, MAX_ID_BYTES, Rule, VmSpec};
@@ -27,6 +27,7 @@ pub(crate) use vm::{Expectation, Found, MAX_ID_BYTES, Rule, VmSpec};
 #[serde(deny_unknown_fields, default)]
 pub(crate) struct Config {
     pub(crate) recording: Recording,
+    node: Option<String>,
     pub(crate) state_dir: PathBuf,
     pub(crate) log_format: LogFormat,
     pub(crate) signing: Signing,
@@ -93,6 +94,7 @@ impl Default for Config {
     fn default() -> Self {
         Self {
             recording: Recording::On,
+            node: None,
             state_dir: "state".into(),
             log_format: LogFormat::Auto,
             signing: Signing::default(),
@@ -266,11 +268,17 @@ pub(crate) struct Kubernetes {
 impl Config {
     /// Every path that may be relative.
     fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        let sinks = self.sinks.iter_mut().filter_map(|sink| sink.path.as_mut());
+        let sinks = self.sinks.iter_mut().flat_map(Sink::paths);
         sinks
             .chain(self.vms.iter_mut().flat_map(VmSpec::paths))
             .chain([&mut self.state_dir, &mut self.witness.pin_dir])
             .chain(&mut self.signing.key_file)
+    }
+
+    /// This host's name, in its events and to a collector.
+    pub(crate) fn node(&self) -> String {
+        let own = || rustix::system::uname().nodename().to_string_lossy().into();
+        self.node.clone().or(self.kubernetes.node.clone()).unwrap_or_else(own)
     }
 
     pub(crate) fn records(&self) -> bool {
@@ -294,10 +302,10 @@ impl Config {
             "signing.kid is blank"
         );
         let is_name = |c: char| c.is_ascii_alphanumeric() || "-.".contains(c);
-        ensure!(
-            self.kubernetes.node.iter().all(|node| !node.is_empty() && node.chars().all(is_name)),
-            "kubernetes.node is not a node's name"
-        );
+        for (key, node) in [("node", &self.node), ("kubernetes.node", &self.kubernetes.node)] {
+            let fits = |node: &String| (1..=253).contains(&node.len()) && node.chars().all(is_name);
+            ensure!(node.iter().all(fits), "{key} is not a node's name");
+        }
         sink::check(&self.sinks)?;
         for (index, vm) in self.vms.iter().enumerate() {
             vm.check()?;

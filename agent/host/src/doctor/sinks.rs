@@ -63,6 +63,7 @@ pub(super) fn examine(config: &Config, troubles: &BTreeMap<String, String>) -> V
     let usable = |sink: &config::Sink| -> Result<()> {
         sink::check(sink, config)?;
         sink.path.as_deref().map(writable).transpose()?;
+        sink::check_files(sink, &config.node())?;
         troubles.get(&sink.name()).map_or(Ok(()), |error| bail!("{error}"))
     };
     let examine = |sink: &config::Sink| {

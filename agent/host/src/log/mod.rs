@@ -108,12 +108,16 @@ pub(crate) struct Durable {
 pub(crate) struct Tip {
     durable: Mutex<Durable>,
     moved: Condvar,
+    woken: Condvar,
 }
 
 impl Tip {
     fn set(&self, durable: Durable) {
         *self.durable.lock().unwrap_or_else(PoisonError::into_inner) = durable;
         self.moved.notify_all();
+        if durable.closed {
+            self.woken.notify_all();
+        }
     }
 
     pub(crate) fn get(&self) -> Durable {
@@ -123,6 +127,15 @@ impl Tip {
     /// Ends every wait, with nothing new to read.
     pub(crate) fn wake(&self) {
         self.moved.notify_all();
+        self.woken.notify_all();
+    }
+
+    /// For one that does not care for new lines. May return early.
+    pub(crate) fn wait_for_close(&self, was_closed: bool, limit: Duration) {
+        let durable = self.durable.lock().unwrap_or_else(PoisonError::into_inner);
+        if durable.closed == was_closed {
+            drop(self.woken.wait_timeout(durable, limit));
+        }
     }
 
     /// May return early.

@@ -103,6 +103,12 @@ impl Filter {
         (!ids.is_empty()).then(|| ids.join(" or "))
     }
 
+    /// The id, if exactly one was asked for and it is no glob.
+    pub(crate) fn only_vm(&self) -> Option<&str> {
+        let [Pattern(id, _)] = &self.vm[..] else { return None };
+        Some(&**id).filter(|id| !id.contains(['*', '?', '[', '{', '\\']))
+    }
+
     /// Whether it asks for certain verdicts, and not just for a VM or a time.
     pub(crate) fn picks_verdicts(&self) -> bool {
         let Self { verdict, reason, addr, port, name, process, .. } = self;

@@ -10,7 +10,10 @@ use std::{
 
 use crosswitness_evidence::{envelope::Line, withheld::Withheld};
 
-use super::{Output, cursor::Cursor};
+use super::{
+    cursor::Cursor,
+    output::{Delivery, Output},
+};
 use crate::files;
 
 const SYNC_INTERVAL: Duration = Duration::from_secs(5);
@@ -98,7 +101,7 @@ impl Output for FileOutput {
         Ok(())
     }
 
-    fn deliver(&mut self, lines: &[u8], cursor: &mut Cursor) -> io::Result<()> {
+    fn deliver(&mut self, lines: &[u8], cursor: &mut Cursor) -> io::Result<Delivery> {
         if !fs::metadata(&self.path).is_ok_and(|metadata| metadata.ino() == cursor.inode) {
             self.close()?;
             self.file = None;
@@ -109,7 +112,10 @@ impl Output for FileOutput {
         };
         cursor.inode = file.metadata()?.ino();
         file.write_all(lines)?;
-        if self.synced.elapsed() > SYNC_INTERVAL { self.close() } else { Ok(()) }
+        if self.synced.elapsed() > SYNC_INTERVAL {
+            self.close()?;
+        }
+        Ok(Delivery::Done)
     }
 
     fn close(&mut self) -> io::Result<()> {

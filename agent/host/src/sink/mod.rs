@@ -3,10 +3,11 @@
 mod cursor;
 mod file;
 mod follower;
+mod output;
+mod remote;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    io::{self, IsTerminal, Write},
     path::{Path, PathBuf},
     sync::{Arc, atomic::Ordering},
     thread::{self, JoinHandle},
@@ -14,11 +15,11 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use crosswitness_evidence::{event::Class, text::printable_json};
-use cursor::{Cursor, CursorFile};
+use crosswitness_evidence::event::Class;
+use cursor::CursorFile;
 pub(crate) use cursor::{exported, position};
-use file::FileOutput;
 use follower::{Control, Follower, Order};
+pub(crate) use remote::check_files;
 
 use crate::{
     config::{self, Config},
@@ -33,36 +34,6 @@ const STATE_FILES: [&str; 7] =
 const MAX_MARKS: usize = 1024;
 /// At a stop, a sink that gets nowhere for this long is left for the next start.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-trait Output: Send {
-    /// Gets ready to deliver, first or after a failure. May move the cursor to where the
-    /// destination shows that it really is.
-    fn open(&mut self, cursor: &mut Cursor) -> io::Result<()>;
-    /// Delivers whole lines.
-    fn deliver(&mut self, lines: &[u8], cursor: &mut Cursor) -> io::Result<()>;
-    fn close(&mut self) -> io::Result<()>;
-}
-
-struct Stdout;
-
-impl Output for Stdout {
-    fn open(&mut self, _: &mut Cursor) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn deliver(&mut self, lines: &[u8], _: &mut Cursor) -> io::Result<()> {
-        match io::stdout().is_terminal() {
-            true => {
-                io::stdout().write_all(printable_json(&String::from_utf8_lossy(lines)).as_bytes())
-            }
-            false => io::stdout().write_all(lines),
-        }
-    }
-
-    fn close(&mut self) -> io::Result<()> {
-        io::stdout().flush()
-    }
-}
 
 /// With links and `..` resolved, as far as the path exists.
 fn real(path: &Path) -> PathBuf {
@@ -86,6 +57,7 @@ pub(crate) fn check(sink: &config::Sink, config: &Config) -> Result<()> {
     ensure!(same.count() == 1, "two sinks write to {}", real(path).display());
     let state = STATE_FILES.map(|name| real(&config.state_dir).join(name));
     let given = config.origins.files.iter().chain(&config.signing.key_file);
+    let given = given.chain(config.sinks.iter().flat_map(config::Sink::inputs));
     let mut own = state.into_iter().chain(given.map(|path| real(path)));
     ensure!(
         !own.any(|own| real(path).starts_with(own)),
@@ -96,7 +68,15 @@ pub(crate) fn check(sink: &config::Sink, config: &Config) -> Result<()> {
 }
 
 /// Sinks that are known to be able to start.
-pub(crate) struct Plan(BTreeMap<String, (config::Sink, Class, CursorFile)>);
+pub(crate) struct Plan(BTreeMap<String, Planned>);
+
+struct Planned {
+    output: Box<dyn output::Output>,
+    /// It has settings that may have changed while its name has not.
+    is_remote: bool,
+    cap: Class,
+    saved: CursorFile,
+}
 
 impl Plan {
     /// Fails for a sink that could never work.
@@ -114,7 +94,8 @@ impl Plan {
             writable.with_context(|| format!("cannot write to {name}; check the sink's path"))?;
             let saved = CursorFile::open(&config.state_dir, &name)
                 .with_context(|| format!("cannot open the cursor of sink {name}"))?;
-            planned.insert(name, (sink.clone(), cap, saved));
+            let (output, is_remote) = (output::of(sink, &config.node()), sink.url.is_some());
+            planned.insert(name, Planned { output, is_remote, cap, saved });
         }
         Ok(Self(planned))
     }
@@ -148,18 +129,17 @@ impl Sinks {
             if *order == Order::Retired {
                 return false;
             }
-            *order = planned.remove(name).map_or(Order::Retire, |(_, cap, _)| Order::Deliver(cap));
+            let wanted = planned.remove(name);
+            *order = wanted.as_ref().map_or(Order::Retire, |wanted| Order::Deliver(wanted.cap));
+            *running.control.successor() =
+                wanted.filter(|wanted| wanted.is_remote).map(|wanted| wanted.output);
             if *order == Order::Retire {
                 METRICS.forget_sink(name);
             }
             true
         });
         log.tip.wake();
-        for (name, (sink, cap, saved)) in planned {
-            let output: Box<dyn Output> = match &sink.path {
-                Some(path) => Box::new(FileOutput::new(path)),
-                None => Box::new(Stdout),
-            };
+        for (name, Planned { output, cap, saved, .. }) in planned {
             let follower = Follower::new(name.clone(), output, saved, cap, log, self.1.clone());
             let (control, errors) =
                 (follower.control.clone(), METRICS.sink_errors.with_label_values(&[&name]));

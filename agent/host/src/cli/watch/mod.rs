@@ -1,5 +1,6 @@
 //! `crosswitness watch`: verdicts as they are given. It checks no signature.
 
+mod fleet;
 mod line;
 mod source;
 
@@ -16,7 +17,7 @@ use jiff::Timestamp;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use source::{Next, Source};
 
-use super::{Outcome, count, input::local_state};
+use super::{Outcome, count, input::local_state, server};
 use crate::{
     config::ConfigFile,
     report::{fact::Record, filter::Filter},
@@ -41,6 +42,8 @@ pub(super) struct Arguments {
     source: Option<PathBuf>,
     #[command(flatten)]
     config: ConfigFile,
+    #[command(flatten)]
+    collector: server::Options,
     #[command(flatten)]
     filter: Filter,
 }
@@ -136,9 +139,6 @@ fn is_read_after(pause: Duration) -> bool {
 pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
     let filter = &arguments.filter;
     filter.check()?;
-    let mut source = Source::open(
-        &arguments.source.clone().map_or_else(|| local_state(&arguments.config), Ok)?,
-    )?;
     let colour = io::stdout().is_terminal()
         && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let mut watcher = Watcher {
@@ -149,6 +149,12 @@ pub(super) fn run(arguments: &Arguments) -> Result<Outcome> {
         degraded: Default::default(),
         withholds_findings: false,
     };
+    if let Some(server) = arguments.collector.open(Some(filter), Some(fleet::RENEWAL))? {
+        return fleet::watch(&server, watcher).map(|()| Outcome::Clean);
+    }
+    let mut source = Source::open(
+        &arguments.source.clone().map_or_else(|| local_state(&arguments.config), Ok)?,
+    )?;
     let began = Timestamp::now();
     let tail = match (arguments.tail, filter.since) {
         (None, Some(since)) => source.rewind(since).map(|()| VecDeque::new())?,

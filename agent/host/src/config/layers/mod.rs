@@ -21,9 +21,9 @@ const USUAL_CONFIG: &str = "/etc/crosswitness/agent.toml";
 /// No flag or variable moves it, or it would bind nobody.
 const SYSTEM_POLICY: &str = "/etc/crosswitness/policy.toml";
 const PREFIX: &str = "CROSSWITNESS_";
-/// Lists of tables. Layers add to them, and two that agree in this member are the same item.
-const LISTS: [(&str, Option<&str>); 3] =
-    [("rule", None), ("sink", Some("path")), ("vm", Some("id"))];
+/// Lists of tables. Layers add to them, and two that agree in these members are the same item.
+const LISTS: [(&str, &[&str]); 3] =
+    [("rule", &[]), ("sink", &["path", "url", "subject"]), ("vm", &["id"])];
 
 #[derive(Clone, Default, clap::Args)]
 pub(crate) struct ConfigFile {
@@ -268,7 +268,8 @@ fn merge(layers: Vec<Layer>, mut origins: Origins) -> Result<Config> {
                 binding += if layer.binds && key == "rule" { items.len() } else { 0 };
                 let weaker = settings.get(&key).and_then(Value::as_array).into_iter().flatten();
                 let replaced = |old: &Value| {
-                    identity.is_some_and(|by| items.iter().any(|new| new[by] == old[by]))
+                    !identity.is_empty()
+                        && items.iter().any(|new| identity.iter().all(|by| new[by] == old[by]))
                 };
                 let kept: Vec<Value> = weaker.filter(|old| !replaced(old)).cloned().collect();
                 origin = match (items.is_empty(), kept.is_empty()) {
@@ -292,8 +293,9 @@ fn merge(layers: Vec<Layer>, mut origins: Origins) -> Result<Config> {
             std::path::absolute(files::folder_of(file))?.join(Config::default().state_dir);
     }
     if !origins.by_key.contains_key("sink") {
-        config.sinks.push(Sink::STDOUT);
+        config.sinks.push(Sink::default());
     }
+    config.sinks.iter_mut().for_each(|sink| sink.remote |= sink.url.is_some());
     config.origins = origins;
     config.check().map(|()| config)
 }
