@@ -5,9 +5,13 @@
 #[cfg(feature = "frames")]
 extern crate alloc;
 
+#[cfg(feature = "frames")]
+pub mod claims;
 pub mod flow;
 #[cfg(feature = "frames")]
 pub mod frame;
+#[cfg(feature = "frames")]
+pub mod hello;
 pub mod packet;
 pub mod plain;
 pub mod process;

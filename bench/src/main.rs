@@ -9,6 +9,7 @@ mod declarations;
 mod discovery;
 mod figures;
 mod fleet;
+mod gateway;
 mod guests;
 mod packets;
 mod reading;
@@ -20,7 +21,7 @@ use anyhow::{Context, Result, ensure};
 
 type Part = (&'static str, fn() -> Result<()>);
 
-const PARTS: [Part; 13] = [
+const PARTS: [Part; 15] = [
     ("packets", packets::run),
     ("throughput", throughput::run),
     ("declarations", declarations::run),
@@ -31,6 +32,8 @@ const PARTS: [Part; 13] = [
     ("ingest", collector::ingest),
     ("reports", collector::reports),
     ("pages", collector::pages),
+    ("bridge", gateway::bridge),
+    ("relay", gateway::relay),
     ("discovery", discovery::run),
     ("guest", guests::footprint),
     ("bystanders", guests::bystanders),

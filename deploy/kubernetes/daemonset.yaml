@@ -26,7 +26,7 @@ spec:
       # For the kernel's process events, and for vsock.
       hostNetwork: true
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 40
+      terminationGracePeriodSeconds: 70
       nodeSelector:
         kubernetes.io/os: linux
         kubernetes.io/arch: amd64

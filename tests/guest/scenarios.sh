@@ -6,4 +6,4 @@ chmod 1777 /tmp
 mount -t tmpfs tmp /tmp
 export CROSSWITNESS_LAB_GUEST=1
 /usr/bin/scenarios --include-ignored --test-threads=1 --skip guests:: --skip kernels:: --skip soak:: \
-    --skip operating:: --skip reports:: "$(cat /filter)"
+    --skip enclave:: --skip operating:: --skip reports:: "$(cat /filter)"

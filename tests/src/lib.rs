@@ -11,6 +11,7 @@ pub mod fleet;
 pub mod image;
 pub mod mount;
 pub mod netns;
+pub mod origin;
 pub mod packets;
 pub mod peers;
 pub mod qemu;

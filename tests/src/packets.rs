@@ -71,3 +71,16 @@ pub fn tagged(frame: &[u8], kind: u16, id: u16) -> Vec<u8> {
 pub fn transport(frame: &[u8]) -> &[u8] {
     &frame[if frame[14] >> 4 == 4 { 34 } else { 54 }..]
 }
+
+fn sized(width: usize, bytes: &[u8]) -> Vec<u8> {
+    [&bytes.len().to_be_bytes()[8 - width..], bytes].concat()
+}
+
+/// The name comes last, after more padding than one segment holds.
+pub fn client_hello(name: &str) -> Vec<u8> {
+    let names = sized(2, &[&[0][..], &sized(2, name.as_bytes())].concat());
+    let extensions = [&[0, 21][..], &sized(2, &[0; 2500]), &[0, 0], &sized(2, &names)].concat();
+    let body =
+        [&[3; 34][..], &[0], &sized(2, &[0x13, 1]), &[1, 0], &sized(2, &extensions)].concat();
+    [&[22, 3, 1][..], &sized(2, &[&[1][..], &sized(3, &body)].concat())].concat()
+}

@@ -57,6 +57,19 @@ impl Guest {
         megabytes: u32,
         extra: &str,
     ) -> Result<Self> {
+        let nic = "-netdev tap,id=n,ifname=tap0,script=no,downscript=no -device virtio-net-pci,netdev=n,romfile=";
+        Self::boot_in(image, script, &network.netns, folder, megabytes, &format!("{nic} {extra}"))
+    }
+
+    /// It has no network device unless `extra` gives it one.
+    pub fn boot_in(
+        image: &Image,
+        script: &str,
+        netns: &Netns,
+        folder: &Path,
+        megabytes: u32,
+        extra: &str,
+    ) -> Result<Self> {
         image.pack(script, &folder.join("initramfs"))?;
         let mut daemon =
             command("vhost-device-vsock --guest-cid 3 --socket vu.sock --uds-path v.sock");
@@ -64,10 +77,9 @@ impl Guest {
             daemon.current_dir(folder).stderr(File::create(folder.join("vsock.log"))?),
         )?;
         wait_for("vhost-device-vsock", 30, || Ok(folder.join("vu.sock").exists().then_some(())))?;
-        let mut qemu = network.netns.command(&format!(
+        let mut qemu = netns.command(&format!(
             "qemu-system-x86_64 -accel tcg -nodefaults -display none -serial stdio -no-reboot {extra}
              -m {megabytes} -object memory-backend-memfd,id=m,size={megabytes}M,share=on -machine q35,memory-backend=m
-             -netdev tap,id=n,ifname=tap0,script=no,downscript=no -device virtio-net-pci,netdev=n,romfile=
              -chardev socket,id=c,path=vu.sock -device vhost-user-vsock-pci,chardev=c -initrd initramfs"
         ));
         qemu.arg("-kernel")

@@ -78,7 +78,8 @@ impl Setup {
     /// What the tests compare us with, and what they build networks from.
     pub(crate) fn tests(&mut self) -> Result<()> {
         let judges = ["tcpdump", "chromium", "python3-cryptography", "python3-venv", "groff-base"];
-        let tools = ["nftables", "zstd", "git", "crun", "umoci", "systemd", "openssl"];
+        let tools =
+            ["nftables", "zstd", "git", "crun", "umoci", "systemd", "openssl", "curl", "socat"];
         self.install(&[&judges[..], &tools].concat())?;
         // Installed, the one would start a server and the other might replace the user's kubectl.
         self.unpack_tools("prometheus", &["prometheus", "kubernetes-client"])?;

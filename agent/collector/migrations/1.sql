@@ -126,6 +126,8 @@ CREATE TABLE vms (
     id TEXT NOT NULL,
     tenant TEXT NOT NULL,
     state TEXT NOT NULL,
+    -- The run that is in that state.
+    run TEXT NOT NULL,
     state_time BIGINT NOT NULL,
     first_seen BIGINT NOT NULL,
     last_seen BIGINT NOT NULL,

@@ -28,6 +28,7 @@ pub(crate) enum Reason {
     UnknownDeployment,
     Revoked,
     BadSignature,
+    ExpiredSecret,
     NoClientCertificate,
     BadToken,
     TooLarge,

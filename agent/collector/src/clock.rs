@@ -29,6 +29,9 @@ impl serde::Serialize for Time {
 impl<'de> serde::Deserialize<'de> for Time {
     fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let why = "expected a time such as 2026-01-31T09:00:00Z";
-        parse(&String::deserialize(from)?).map(Self).ok_or_else(|| serde::de::Error::custom(why))
+        // In a query, the + of an offset has become a space.
+        parse(&String::deserialize(from)?.replace(' ', "+"))
+            .map(Self)
+            .ok_or_else(|| serde::de::Error::custom(why))
     }
 }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
+    audit::Reason,
     clock,
     db::{Link, sql},
     master::Master,
@@ -54,6 +55,19 @@ pub(crate) fn parse_name(text: &str) -> Result<String, &'static str> {
 
 impl Deployment {
     pub(crate) async fn enroll(link: &mut Link, tenant: &str, node: &str) -> Result<Self> {
+        let earlier =
+            sql!("SELECT id FROM deployments WHERE tenant = ? AND node = ?", tenant, node);
+        if let Some(row) = link.first(earlier).await? {
+            // It goes on with its record, and with none of its secrets.
+            let mut again =
+                Self::find(link, row.get("id")?).await?.context("a deployment is gone")?;
+            ensure!(
+                again.revoked.take().is_some(),
+                "{node} is enrolled already; `amend` adds keys, and `rotate` gives new credentials"
+            );
+            again.rotate(0);
+            return Ok(again);
+        }
         let deployment = Uuid::new_v4().to_string();
         let insert =
             "INSERT INTO deployments (id, tenant, node, terms, enrolled) VALUES (?, ?, ?, '', ?)";
@@ -145,14 +159,20 @@ impl Deployment {
         valid.map(|salt| master.secret(&self.owner.deployment, &salt.salt))
     }
 
-    pub(crate) fn signed(
+    pub(crate) fn check_signature(
         &self,
         master: &Master,
         time: i64,
         body: &[u8],
         signature: &BodySignature,
-    ) -> bool {
-        self.secrets(master, time).any(|secret| secret.signed(body, signature))
+    ) -> Result<(), Reason> {
+        let signed_at =
+            |time| self.secrets(master, time).any(|secret| secret.signed(body, signature));
+        match () {
+            () if signed_at(time) => Ok(()),
+            () if self.terms.salts.len() > 1 && signed_at(i64::MIN) => Err(Reason::ExpiredSecret),
+            () => Err(Reason::BadSignature),
+        }
     }
 
     pub(crate) fn credentials(&self, master: &Master) -> Result<Credentials> {

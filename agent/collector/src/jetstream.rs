@@ -110,6 +110,9 @@ impl Options {
             .has_jetstream
             .get_or_init(|| collector.metrics.up.with_label_values(&[SOURCE]));
         let mut told = String::new();
+        for _ in (0..50).take_while(|_| client.connection_state() != State::Connected) {
+            tokio::time::sleep(RETRY / 50).await;
+        }
         loop {
             let Err(error) = self.consume(client, collector, || up.set(1)).await;
             collector.hearing.interrupt();
@@ -242,9 +245,12 @@ impl Collector {
             let signature = header(message, SIGNATURE_HEADER)
                 .and_then(BodySignature::parse)
                 .ok_or(Reason::MissingHeaders)?;
-            if !deployment.signed(&self.master, published(message), &message.payload, &signature) {
-                return Err(Reason::BadSignature);
-            }
+            deployment.check_signature(
+                &self.master,
+                published(message),
+                &message.payload,
+                &signature,
+            )?;
             let (claim, line) = ingest::unwrap(&message.payload).ok_or(Reason::Malformed)?;
             deployment.check_claim(&claim)?;
             deployment.read_line(&message.payload.slice_ref(line), &keys)

@@ -59,7 +59,7 @@ function side(id, title, events, none) {
 /** @type {(found: Item) => HTMLElement[]} */
 function sides(found) {
   const own = [found.event].filter(Boolean);
-  if (found.kind === "fork") return [side("first", "The host signed first", found.contradicts, "Nothing."), side("second", "and later", own, "Nothing.")];
+  if (found.contradicts.length) return [side("first", "The host signed first", found.contradicts, "Nothing."), side("second", "and later", own, "Nothing.")];
   if (!found.vm) return [];
   const none = found.absent.length ? "Nothing that the collector holds." : "Nothing.";
   return [side("declared", "The guest declared", found.declared, none), side("witnessed", "The host witnessed", found.kind === "vmm" ? own : found.witnessed, none)];
@@ -92,8 +92,8 @@ export const finding = (id) => [
         { id: "proof" },
         make("h2", {}, "Proof"),
         proven || note("The finding is that these lines are missing, so there is none to show."),
-        note("The collector checked this just now. To rely on the host's key alone, give this export to crosswitness verify:"),
-        make("pre", {}, `/v1/export?stream=${found.stream}`),
+        note("The collector checked this just now. To rely on the host's key alone, run this with a token in CROSSWITNESS_TOKEN. For a host that has forked, it fails."),
+        make("pre", {}, `crosswitness verify --server ${location.origin} --node ${found.node} --keys verify-keys.json --allow-open --allow-withheld S2,S3`),
       ),
     ];
   }),

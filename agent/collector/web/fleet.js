@@ -18,7 +18,7 @@ export const findings = (query, empty) =>
     columns: {
       "Time (UTC)": (finding) => when(finding.time),
       Finding: (finding) => link(label(finding.kind), "finding", finding.id),
-      Host: (finding) => finding.node,
+      Host: (finding) => `${finding.tenant} / ${finding.node}`,
       VM: (finding) => finding.vm && vmLink(finding),
       What: (finding) => (finding.line ? about(open(finding.line).data) : `${finding.detail}${finding.resolved ? " (resolved)" : ""}`),
     },
@@ -44,7 +44,7 @@ function vms() {
     const query = { vm: name.value.trim(), findings: liars.checked };
     const columns = {
       VM: vmLink,
-      Host: (/** @type {Item} */ vm) => vm.node,
+      Host: (/** @type {Item} */ vm) => `${vm.tenant} / ${vm.node}`,
       State: (/** @type {Item} */ vm) => label(vm.state),
       Findings: (/** @type {Item} */ vm) => make("span", { class: vm.findings ? "bad" : "" }, vm.findings),
       Corroborated: (/** @type {Item} */ vm) => vm.verdicts.corroborated,

@@ -58,8 +58,9 @@ export function destination(connection) {
 
 /** @type {(data: Item) => string} */
 export function about(data) {
-  const name = data.names?.dns ?? data.names?.sni ?? data.names?.proxy;
-  const parts = [data.action, destination(data.connection), name && `(${name})`, data.path, data.process?.comm && `by ${data.process.comm}`];
+  const name = data.names?.dns ?? data.names?.sni;
+  const stopped = ["denied", "guarded"].includes(data.gateway?.decision) && "denied by the proxy";
+  const parts = [data.action, destination(data.connection), name && `(${name})`, data.path, data.process?.comm && `by ${data.process.comm}`, stopped];
   return parts.filter(Boolean).join(" ");
 }
 

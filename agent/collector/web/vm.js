@@ -14,6 +14,7 @@ const [LEFT, RIGHT, ROW] = [110, 985, 22];
 function moment(item) {
   const { kind, time, data } = open(item.line);
   const lost = kind === "loss" && `${data.count} ${data.unit} at ${data.stage} (${data.cause})`;
+  if (kind === "agent_silenced") return { lane: "silent", time, what: "the guest has stopped declaring" };
   const what = [data.state, lost, about(data), data.reason && `(${data.reason})`].filter(Boolean).join(" ");
   return { lane: String(data.verdict ?? kind), time, what };
 }

@@ -60,6 +60,9 @@ pub enum Kind {
     /// Holds the end of the event's type.
     Declaration(Cow<'static, str>),
     Probe(&'static str),
+    App,
+    Gateway,
+    Log,
 }
 
 impl Kind {
@@ -83,6 +86,9 @@ impl Kind {
         let ours = |name| (OUR_PREFIX, name);
         match self {
             Self::Agent => ours("agent"),
+            Self::App => ours("app"),
+            Self::Gateway => ours("gateway"),
+            Self::Log => ours("log"),
             Self::Channel => ours("channel"),
             Self::Checkpoint => ours("checkpoint"),
             Self::Dns => ours("dns"),
@@ -120,7 +126,9 @@ impl Kind {
             Self::Declaration(name) if name.starts_with("net_") || name.starts_with("agent_") => {
                 Class::S1
             }
+            Self::Gateway => Class::S1,
             Self::Declaration(_) | Self::Dns => Class::S2,
+            Self::App | Self::Log => Class::S3,
         }
     }
 

@@ -17,12 +17,13 @@ use rustix::event::{PollFd, Timespec};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::{
+    app::Apps,
     network::Network,
     outbox::Outbox,
     polled_network::PolledNetwork,
     processes::Processes,
     say,
-    uplink::{Destination, Uplink},
+    uplink::{Destination, HOST_CID, Uplink},
     vsock::Vsock,
 };
 
@@ -51,6 +52,9 @@ pub(crate) struct Arguments {
     /// Milliseconds between heartbeats
     #[arg(long, value_name = "MS", default_value_t = 3000, value_parser = clap::value_parser!(u64).range(10..=3_600_000))]
     heartbeat_ms: u64,
+    /// Take applications' events on this Unix socket, as lines of JSON
+    #[arg(long, value_name = "PATH")]
+    app_socket: Option<std::path::PathBuf>,
     #[command(flatten)]
     destination: Destination,
 }
@@ -64,6 +68,7 @@ struct Declarer {
     connections: Connections,
     vsock: Option<Vsock>,
     processes: Processes,
+    apps: Option<Apps>,
     outbox: Outbox,
     uplink: Uplink,
     heartbeat: Duration,
@@ -84,10 +89,14 @@ pub(crate) fn run(arguments: &Arguments) -> Result<()> {
     }
     let _ = rustix::process::setpriority_process(None, NICENESS);
     let mut declarer = Declarer::start(arguments);
+    declarer.apps = arguments.app_socket.as_deref().map(Apps::listen).transpose()?;
     crosswitness_kernel::release_freed_memory();
     if detached {
         let _ = rustix::process::setsid();
         io::stdout().write_all(b"\n").and_then(|()| io::stdout().flush())?;
+    }
+    if std::env::var_os(crate::supervise::SUPERVISED).is_some() {
+        say("ready");
     }
     while !stop.load(Ordering::Relaxed) {
         declarer.turn()?;
@@ -127,7 +136,11 @@ impl Declarer {
         let complain = |error: &anyhow::Error| {
             say(&format!("not declaring vsock connections: {}", brief(error)))
         };
-        let vsock = traced.as_ref().and_then(|_| Vsock::attach().inspect_err(complain).ok());
+        // The tracepoint's program knows the host only by its usual CID.
+        let vsock = traced
+            .as_ref()
+            .filter(|_| arguments.destination.host_cid == HOST_CID)
+            .and_then(|_| Vsock::attach().inspect_err(complain).ok());
         let hello = Frame {
             omits_vsock: (traced.is_some() && vsock.is_none()).then_some(true),
             declares: Some(traced.iter().map(|_| NET.into()).collect()),
@@ -143,6 +156,7 @@ impl Declarer {
             },
             vsock,
             processes,
+            apps: None,
             outbox,
             uplink: Uplink::new(arguments.destination.clone(), hello, monotonic() + HELLO_DELAY),
             heartbeat: Duration::from_millis(arguments.heartbeat_ms),
@@ -175,10 +189,13 @@ impl Declarer {
             self.processes.declare_if_forked(frame.guest_pid, &mut self.outbox);
             self.outbox.push(frame);
         }
+        self.apps.iter_mut().for_each(|apps| apps.collect(now, &mut self.outbox));
         if self.next_heartbeat().is_some_and(|due| due <= now) {
             (self.last_heartbeat, self.reported_drops) = (now, self.outbox.dropped);
             let heartbeat = crate::frame(source::HEARTBEAT, std::process::id(), NAME);
-            self.outbox.frames.push_back(Frame { dropped: Some(self.outbox.dropped), ..heartbeat });
+            self.outbox
+                .frames
+                .push_back((Frame { dropped: Some(self.outbox.dropped), ..heartbeat }, None));
         }
         if self.uplink.drive(now, &mut self.outbox) {
             if let Connections::Traced(network) = &self.connections {
@@ -192,7 +209,7 @@ impl Declarer {
 
     /// None while the last one still waits, so that a host that does not read costs no memory.
     fn next_heartbeat(&self) -> Option<Duration> {
-        let waiting = || self.outbox.frames.iter().rev().any(|frame| frame.dropped.is_some());
+        let waiting = || self.outbox.frames.iter().rev().any(|(frame, _)| frame.dropped.is_some());
         let interval = if self.outbox.dropped == self.reported_drops {
             self.heartbeat
         } else {
@@ -205,7 +222,9 @@ impl Declarer {
         let mut interest: Vec<PollFd> =
             self.uplink.interest().into_iter().chain(self.processes.interest()).collect();
         interest.extend(self.vsock.iter().map(Vsock::interest));
-        let mut polls = !self.processes.is_traced();
+        interest.extend(self.apps.iter().flat_map(Apps::interest));
+        let mut polls =
+            !self.processes.is_traced() || self.apps.as_ref().is_some_and(Apps::is_resting);
         match &self.connections {
             Connections::Traced(network) => interest.extend(network.interest()),
             Connections::Polled(_) => polls = true,

@@ -1,14 +1,19 @@
 //! crosswitness-guest: tells the host what this guest does. It holds no key and signs nothing.
 #![forbid(unsafe_code)]
 
+mod app;
 mod declare;
 mod declarer;
+mod files;
+mod gateway;
 mod interfaces;
 mod network;
 mod outbox;
 mod owners;
 mod polled_network;
 mod processes;
+mod signals;
+mod supervise;
 mod uplink;
 mod vsock;
 
@@ -30,15 +35,22 @@ struct CommandLine {
 enum Command {
     /// Declare until SIGTERM (the default)
     Run(declarer::Arguments),
-    /// Send one declaration by hand
-    Declare(declare::Arguments),
+    /// Send one declaration by hand, or an application's event
+    Declare(Box<declare::Arguments>),
+    /// Run tasks and their sidecars, also as process 1, and ship their output to the host
+    Supervise(supervise::Arguments),
+    /// Run the bridges and the other services of a vsockd file
+    Gateway(gateway::Arguments),
 }
 
 fn main() -> ExitCode {
-    let arguments = CommandLine::parse();
+    let arguments =
+        CommandLine::parse_from(gateway::with_double_dashes(std::env::args_os().collect()));
     let outcome = match arguments.command.unwrap_or(Command::Run(arguments.run)) {
         Command::Run(arguments) => declarer::run(&arguments),
         Command::Declare(arguments) => declare::run(&arguments),
+        Command::Gateway(arguments) => gateway::run(arguments),
+        Command::Supervise(arguments) => return supervise::run(&arguments),
     };
     outcome.map_or_else(
         |error| {

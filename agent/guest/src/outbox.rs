@@ -2,13 +2,13 @@
 
 use std::collections::VecDeque;
 
-use crosswitness_common::frame::Frame;
+use crosswitness_common::{claims::Claims, frame::Frame};
 
 const CAPACITY: usize = 16_384;
 
 #[derive(Default)]
 pub(crate) struct Outbox {
-    pub(crate) frames: VecDeque<Frame>,
+    pub(crate) frames: VecDeque<(Frame, Option<Box<Claims>>)>,
     pub(crate) dropped: u64,
 }
 
@@ -18,7 +18,7 @@ impl Outbox {
     pub(crate) fn push(&mut self, frame: Frame) {
         let room = if frame.proto.is_some() { CAPACITY } else { CAPACITY / 2 };
         if self.frames.len() < room {
-            self.frames.push_back(frame);
+            self.frames.push_back((frame, None));
         } else {
             self.dropped += 1;
         }
@@ -26,10 +26,21 @@ impl Outbox {
 }
 
 /// Appends the frame as it goes on the wire.
-pub(crate) fn encode(frame: &Frame, wire: &mut Vec<u8>) {
+pub(crate) fn encode(frame: &Frame, claims: Option<&Claims>, wire: &mut Vec<u8>) {
+    #[derive(serde::Serialize)]
+    struct Both<'a> {
+        #[serde(flatten)]
+        frame: &'a Frame,
+        #[serde(flatten)]
+        claims: &'a Claims,
+    }
     let start = wire.len();
     wire.extend([0; 4]);
-    ciborium::into_writer(frame, &mut *wire).expect("writing to memory cannot fail");
+    let written = match claims {
+        Some(claims) => ciborium::into_writer(&Both { frame, claims }, &mut *wire),
+        None => ciborium::into_writer(frame, &mut *wire),
+    };
+    written.expect("writing to memory cannot fail");
     let length = (wire.len() - start - 4) as u32;
     wire[start..start + 4].copy_from_slice(&length.to_le_bytes());
 }
@@ -45,7 +56,7 @@ mod tests {
         (0..CAPACITY).for_each(|_| outbox.push(Frame::default()));
         (0..CAPACITY).for_each(|_| outbox.push(connection.clone()));
         assert_eq!(
-            outbox.frames.iter().filter(|frame| **frame == connection).count(),
+            outbox.frames.iter().filter(|(frame, _)| *frame == connection).count(),
             CAPACITY / 2
         );
         assert_eq!((outbox.frames.len(), outbox.dropped), (CAPACITY, CAPACITY as u64));

@@ -39,6 +39,15 @@ fn owner(inode: u64) -> Option<(u32, String)> {
     Some((process.pid as u32, process.stat().ok()?.comm))
 }
 
+/// The process that has made this connection to a server in the guest.
+pub(crate) fn client(from: SocketAddr, to: SocketAddr) -> Option<(u32, String)> {
+    let plain = |end: SocketAddr| (end.ip().to_canonical(), end.port());
+    let is_it = |socket: &TcpNetEntry| {
+        (plain(socket.local_address), plain(socket.remote_address)) == (plain(from), plain(to))
+    };
+    owner(sockets().into_iter().find(is_it)?.inode)
+}
+
 impl PolledNetwork {
     pub(crate) fn new(named: &[String]) -> Self {
         Self { named: named.into(), established: sockets().iter().map(ends).collect() }

@@ -13,21 +13,50 @@ use socket2::{SockAddr, Socket, Type};
 
 use crate::outbox::{Outbox, encode};
 
-const HOST_CID: u32 = 2;
+pub(crate) const HOST_CID: u32 = 2;
 const REDIAL: Duration = Duration::from_millis(200);
+const PATIENCE: Duration = Duration::from_secs(3);
 const WRITE_BYTES: usize = 16 << 10;
-const NO_SIGNAL: i32 = rustix::net::SendFlags::NOSIGNAL.bits() as i32;
+pub(crate) const NO_SIGNAL: i32 = rustix::net::SendFlags::NOSIGNAL.bits() as i32;
 
 #[derive(Clone, clap::Args)]
 pub(crate) struct Destination {
     /// Send to this Unix socket instead of over vsock
     #[arg(long, value_name = "PATH")]
-    socket: Option<PathBuf>,
+    pub(crate) socket: Option<PathBuf>,
+    /// The host's CID; 3 in a Nitro enclave
+    #[arg(long, value_name = "CID", default_value_t = HOST_CID)]
+    pub(crate) host_cid: u32,
 }
 
 impl Destination {
     pub(crate) fn address(&self) -> io::Result<SockAddr> {
-        self.socket.as_ref().map_or(Ok(SockAddr::vsock(HOST_CID, PORT)), SockAddr::unix)
+        self.on_port(PORT)
+    }
+
+    pub(crate) fn on_port(&self, port: u32) -> io::Result<SockAddr> {
+        self.socket.as_ref().map_or(Ok(SockAddr::vsock(self.host_cid, port)), SockAddr::unix)
+    }
+
+    /// A connection whose writes wait, though not for long.
+    pub(crate) fn dial(&self) -> io::Result<Socket> {
+        let address = self.address()?;
+        let socket = Socket::new(address.domain(), Type::STREAM, None)?;
+        socket.set_write_timeout(Some(PATIENCE))?;
+        socket.connect(&address).map(|()| socket)
+    }
+}
+
+/// Starts to connect, without waiting. It has done so once the socket has a peer.
+pub(crate) fn begin_dialling(address: &SockAddr) -> io::Result<Socket> {
+    let socket = Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
+    match socket.connect(address) {
+        Err(error)
+            if error.raw_os_error() != Some(rustix::io::Errno::INPROGRESS.raw_os_error()) =>
+        {
+            Err(error)
+        }
+        _ => Ok(socket),
     }
 }
 
@@ -106,17 +135,7 @@ impl Uplink {
 
     fn connect(&mut self, now: Duration, outbox: &mut Outbox) -> io::Result<()> {
         if self.next_dial().is_some_and(|at| at <= now) {
-            let address = self.destination.address()?;
-            let socket = Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
-            match socket.connect(&address) {
-                Err(error)
-                    if error.raw_os_error()
-                        != Some(rustix::io::Errno::INPROGRESS.raw_os_error()) =>
-                {
-                    return Err(error);
-                }
-                _ => self.state = State::Dialling(socket),
-            }
+            self.state = State::Dialling(begin_dialling(&self.destination.address()?)?);
         }
         let State::Dialling(socket) = &self.state else { return Ok(()) };
         if let Some(error) = socket.take_error()? {
@@ -125,11 +144,12 @@ impl Uplink {
         if socket.peer_addr().is_ok() {
             self.state = State::Up(socket.try_clone()?);
             self.hello.guest_monotonic_ns = now.as_nanos() as u64;
-            encode(&self.hello, &mut self.wire);
+            encode(&self.hello, None, &mut self.wire);
             self.sizes.push_back((self.wire.len(), false));
             for frame in outbox
                 .frames
                 .iter_mut()
+                .map(|(frame, _)| frame)
                 .filter(|frame| self.complained && frame.probe_source == source::CONNECT)
             {
                 frame.buffered = Some(true);
@@ -148,9 +168,9 @@ impl Uplink {
         }
         loop {
             if self.wire.is_empty() {
-                for frame in &outbox.frames {
+                for (frame, claims) in &outbox.frames {
                     let start = self.wire.len();
-                    encode(frame, &mut self.wire);
+                    encode(frame, claims.as_deref(), &mut self.wire);
                     self.sizes.push_back((self.wire.len() - start, true));
                     if self.wire.len() >= WRITE_BYTES {
                         break;

@@ -54,7 +54,11 @@ impl Vsock {
             ..crate::frame(source::CONNECT, connect.task.pid, &text(&connect.task.comm))
         };
         // The channel needs no declaration, and each redial would make another.
-        let others = |connect: &VsockConnect| connect.dst_port != crosswitness_common::frame::PORT;
+        // A bridge to the proxy declares its own, with their true processes and destinations.
+        let others = |connect: &VsockConnect| {
+            connect.dst_port != crosswitness_common::frame::PORT
+                && text(&connect.task.comm) != crate::gateway::DECLARING_THREAD
+        };
         Ok(drain(&mut self.connects).into_iter().filter(others).map(declare).collect())
     }
 }

@@ -42,6 +42,10 @@ pub fn tls(bytes: &[u8]) {
     }
 }
 
+pub fn gateway(bytes: &[u8]) {
+    crosswitness_gateway::fuzz(bytes);
+}
+
 /// As `verify`, `export` and recovery read it.
 pub fn log(bytes: &[u8]) {
     let keys = VerifyKeys::default();

@@ -11,9 +11,11 @@ mod cli;
 mod client;
 mod config;
 mod doctor;
+mod drafts;
 mod files;
 #[cfg(feature = "fuzzing")]
 pub mod fuzz;
+mod gateway;
 mod http;
 mod inventory;
 mod join;

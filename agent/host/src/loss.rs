@@ -32,6 +32,8 @@ impl Stage {
     pub(crate) const GUEST_VSOCK: Self = Self::new("vsock", "guest_quota", "records");
     pub(crate) const HOST_VSOCK: Self = Self::new("vsock", "host", "records");
     pub(crate) const PROBES: Self = Self::new("probes", "quota", "readings");
+    pub(crate) const GATEWAY_BACKLOG: Self = Self::new("gateway", "host", "connections");
+    pub(crate) const GATEWAY_COUNTS: Self = Self::new("gateway", "counts_not_kept", "connections");
     pub(crate) const CRASH: Self = Self::new("restart", "agent_crashed", "crashes");
     pub(crate) const CLOSINGS: Self = Self::new("restart", "counts_not_kept", "flows");
     pub(crate) const TORN_TAIL: Self = Self::new("log", "torn_tail", "bytes");
@@ -39,7 +41,7 @@ impl Stage {
     pub(crate) const SINK: Self = Self::new("sink", "no_longer_in_log", "events");
     pub(crate) const REFUSED: Self = Self::new("sink", "refused", "events");
 
-    pub(crate) const ALL: [Self; 19] = [
+    pub(crate) const ALL: [Self; 21] = [
         Self::GUEST_FLOWS,
         Self::INBOUND_FLOWS,
         Self::HOST_FLOWS,
@@ -53,6 +55,8 @@ impl Stage {
         Self::GUEST_VSOCK,
         Self::HOST_VSOCK,
         Self::PROBES,
+        Self::GATEWAY_BACKLOG,
+        Self::GATEWAY_COUNTS,
         Self::CRASH,
         Self::CLOSINGS,
         Self::TORN_TAIL,

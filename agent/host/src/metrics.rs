@@ -171,6 +171,9 @@ impl Metrics {
             self.memory.set(stat.rss_bytes().get() as i64);
         }
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+            + &LazyLock::get(&crate::gateway::METRICS)
+                .map(|gateway| gateway.text())
+                .unwrap_or_default()
     }
 }
 

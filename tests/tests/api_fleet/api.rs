@@ -290,7 +290,7 @@ fn compare_and_watch_read_a_collector_and_a_watch_outlasts_its_restart() {
     );
     says(collector.cli("compare --vm honest"), 0, "Verified 6 events");
     says(collector.cli("compare --node two --csv"), 1, "liar");
-    says(collector.cli("compare --node three"), 2, "there is no such evidence");
+    says(collector.cli("compare --node three"), 2, "reads no host with --node \"three\"");
     says(
         collector.cli(&format!(
             "verify --node one --keys {}/state/verify-keys.json",
@@ -332,6 +332,8 @@ fn compare_and_watch_read_a_collector_and_a_watch_outlasts_its_restart() {
     send(&other, &one, &twin.batch());
     collector.start().unwrap();
     let text = wait("connected again");
+    says(collector.cli("compare --node one --no-verify --vm honest"), 1, "Against host one");
+    says(collector.cli("watch --vm honest --until 1m"), 0, "fork");
     assert!(
         !text.contains('\u{1b}')
             && ["liar", "meanwhile", "fork"].iter().all(|word| text.matches(word).count() == 1),
@@ -395,4 +397,18 @@ fn without_tls_it_binds_loopback_and_its_metrics_are_as_prometheus_wants() {
     assert_eq!(get(&collector, "/health")["status"], "healthy");
     fs::write(&log, collector.get("/metrics").unwrap().1).unwrap();
     succeed(command("promtool check metrics").stdin(File::open(&log).unwrap())).unwrap();
+}
+
+#[test]
+fn closing_a_run_that_vanished_does_not_detach_the_one_that_lives() {
+    let store = Store::sqlite().unwrap();
+    let (host, collector) = (store.enroll("acme", "one", None).unwrap(), store.serve("").unwrap());
+    let start = |vms: &str| host.start(&(Host::sink(&collector.url) + vms)).unwrap();
+    let crashing = start(&format!("{VM}[[vm]]\nid = 'b'"));
+    collector.wait_for_items("/v1/vms", "vm state", &["a attached", "b attached"]).unwrap();
+    drop(crashing);
+    let agent = start(VM);
+    agent.wait(2, "summary").unwrap();
+    wait_until_stored(&collector, &host);
+    collector.wait_for_items("/v1/vms", "vm state", &["a attached", "b detached"]).unwrap();
 }

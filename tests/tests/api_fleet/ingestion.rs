@@ -255,7 +255,7 @@ fn a_line_that_its_signature_or_its_checkpoint_does_not_cover_is_refused() {
 }
 
 #[test]
-fn an_old_secret_lasts_through_its_grace_and_a_revoked_hosts_stream_passes_to_its_successor() {
+fn an_old_secret_lasts_through_its_grace_and_a_revoked_host_goes_on_only_with_a_new_one() {
     on_both(|store| {
         let (collector, old, mut author) = setting(store);
         let rotate = |grace| Host {
@@ -284,7 +284,12 @@ fn an_old_secret_lasts_through_its_grace_and_a_revoked_hosts_stream_passes_to_it
             &store.enroll("acme", "one", Some(&author.keys().unwrap())).unwrap(),
             &second,
         );
-        assert_eq!(export(&collector, "node=one"), first + &second);
+        assert_eq!(
+            (status(&newest), export(&collector, "node=one")),
+            (401, format!("{first}{second}"))
+        );
+        collector.wait_for_items("/v1/hosts", "events revoked", &["3 null"]).unwrap();
+        store.refusal("expired_secret").unwrap();
     });
 }
 

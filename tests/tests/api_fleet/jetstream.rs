@@ -174,3 +174,22 @@ fn tls_and_a_password_work_and_a_line_over_the_servers_limit_becomes_a_stub() {
     collector.wait_for_items("/v1/hosts", "events withheld", &[&format!("{count} 1")]).unwrap();
     says(verify(&host, &export(&collector, ""), "--allow-withheld S2"), 0, "");
 }
+
+#[test]
+fn what_was_published_without_credentials_or_under_an_expired_secret_can_be_sent_again() {
+    let (store, nats) = (Store::sqlite().unwrap(), Nats::new("").unwrap());
+    let (host, collector) =
+        (store.enroll("acme", "one", None).unwrap(), consume(&store, &nats.url(), ""));
+    let run = |sink: &str| host.start(sink).unwrap().stop().unwrap();
+    let sink = Host::sink(&nats.url());
+    run(&sink.replace("credentials = 'credentials.json'", ""));
+    store.refusal("missing_headers").unwrap();
+    run(&sink);
+    wait_until_stored(&collector, &host);
+    store.run("rotate one --grace 0s --out new.json").unwrap();
+    run(&sink);
+    store.refusal("expired_secret").unwrap();
+    fs::rename(store.path().join("new.json"), host.folder.join("credentials.json")).unwrap();
+    run(&(sink + "name = 'again'\n"));
+    says(verify(&host, &wait_until_stored(&collector, &host), ""), 0, "");
+}

@@ -133,3 +133,43 @@ fn a_stepped_wall_clock_changes_no_verdict() {
         (vec!["corroborated".to_owned(); 3], 0)
     );
 }
+
+#[test]
+#[ignore = "kernels:: runs it inside QEMU"]
+fn the_gateway_serves_af_vsock_and_the_kernels_witness_does_not_count_its_connections_again() {
+    use crosswitness_lab::origin::{Origin, exchange};
+    let (folder, origin) = (TempDir::new().unwrap(), Origin::new().unwrap());
+    let yaml = format!(
+        "outbound: [{{port: 8080, cids: [{{cid: 1, allowed_hosts: [{:?}]}}]}}]\n\
+         log_relay: [{{port: 5140, output: file, path: log, enrich: {{cid: true}}}}]\n\
+         tcp_to_vsock: [{{bind: 127.0.0.1, port: 7100, vsock_cid: 1, vsock_port: 5140}}]",
+        origin.address
+    );
+    fs::write(folder.path().join("vsockd.yaml"), yaml).unwrap();
+    // On the loopback transport this machine is its own guest, with CID 1.
+    let agent =
+        Agent::start(folder.path(), &format!("{}[gateway]\nfile = 'vsockd.yaml'", host_wide()))
+            .unwrap();
+    let dial = |port: u32| {
+        let socket =
+            socket2::Socket::new(socket2::Domain::VSOCK, socket2::Type::STREAM, None).unwrap();
+        socket.connect(&socket2::SockAddr::vsock(1, port)).map(|()| socket).unwrap()
+    };
+    let channel = dial(9001);
+    channel
+        .send(&frame("net.connect_attempted", json!({"proto": "vsock", "dst_port": 8080})))
+        .unwrap();
+    assert!(
+        exchange(dial(8080), format!("GET http://{}/ HTTP/1.0\r\n\r\n", origin.address))
+            .unwrap()
+            .ends_with("hello\n")
+    );
+    exchange(std::net::TcpStream::connect("127.0.0.1:7100").unwrap(), "{}").unwrap();
+    assert_eq!(fs::read_to_string(folder.path().join("log")).unwrap(), "{\"cid\":1}\n");
+    let events = stop(agent);
+    assert_eq!(
+        events.list("verdict", "host/cellId verdict gateway/decision"),
+        ["cid-1 corroborated allowed"]
+    );
+    assert!(events.list("vsock", "connection/dstPort").iter().all(|port| port == "9001"));
+}

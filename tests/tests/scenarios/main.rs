@@ -1,6 +1,7 @@
 //! Black-box scenarios on real kernels and real guests. They need root: run `cargo xtask test`.
 
 mod discovery;
+mod enclave;
 mod faults;
 mod guests;
 mod host_wide;

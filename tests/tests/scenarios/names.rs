@@ -1,24 +1,11 @@
 //! DNS and TLS names on a real TAP.
 
 use crosswitness_lab::{
-    packets::{syn, tcp},
+    packets::{client_hello, syn, tcp},
     peers::Peers,
 };
 
 use super::{traffic::Stack, *};
-
-fn sized(width: usize, bytes: &[u8]) -> Vec<u8> {
-    [&bytes.len().to_be_bytes()[8 - width..], bytes].concat()
-}
-
-/// The name comes last, after more padding than one segment holds.
-pub(crate) fn client_hello(name: &str) -> Vec<u8> {
-    let names = sized(2, &[&[0][..], &sized(2, name.as_bytes())].concat());
-    let extensions = [&[0, 21][..], &sized(2, &[0; 2500]), &[0, 0], &sized(2, &names)].concat();
-    let body =
-        [&[3; 34][..], &[0], &sized(2, &[0x13, 1]), &[1, 0], &sized(2, &extensions)].concat();
-    [&[22, 3, 1][..], &sized(2, &[&[1][..], &sized(3, &body)].concat())].concat()
-}
 
 #[test]
 fn resolved_and_claimed_names_label_flows_and_verdicts_of_their_own_vm_only() {
@@ -66,4 +53,26 @@ fn resolved_and_claimed_names_label_flows_and_verdicts_of_their_own_vm_only() {
     assert!(
         !std::fs::read_to_string(vm.folder.path().join("events.jsonl")).unwrap().contains("SECRET")
     );
+}
+
+#[test]
+fn an_applications_event_is_tied_to_a_flow_on_the_tap_by_its_address_or_its_name() {
+    let vm = Vm::new();
+    let (agent, channel, to) = (vm.watch(), vm.dial(), "198.51.100.80");
+    channel.declare("tcp", 1, to, 443).unwrap();
+    vm.send(syn(1, to, 443));
+    for (index, part) in client_hello("api.example").chunks(1000).enumerate() {
+        vm.send(tcp(1, to, 443, "A", 2 + 1000 * index as u32, part));
+    }
+    let flow =
+        json!([agent.wait(1, "verdict").unwrap().of("flow").next().unwrap().0["id"]]).to_string();
+    for target in ["198.51.100.80:443", "api.example:443", "api.example:80"] {
+        channel
+            .send(&crosswitness_lab::channel::frame(
+                "app.event",
+                json!({"event": "model_call", "target": target}),
+            ))
+            .unwrap();
+    }
+    assert_eq!(stop(agent).list("app", "witnessed"), [&flow, &flow, "[]"]);
 }

@@ -15,7 +15,8 @@ use crosswitness_lab::{
 };
 use rustix::process::Signal;
 
-use super::{names::client_hello, *};
+use super::*;
+use crosswitness_lab::packets::client_hello;
 
 const HOSTILE: &str = "=<img src=x onerror=alert(1)>\u{1b}[2J\u{9b}\u{202e}";
 

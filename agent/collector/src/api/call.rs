@@ -105,9 +105,7 @@ impl FromRequestParts<Arc<App>> for Call {
         if filters.limit.iter().chain(&filters.tail).any(|count| *count > MAX_PAGE)
             || filters.limit == Some(0)
         {
-            return Err(Error::bad_request(format!(
-                "a limit is from 1 to {MAX_PAGE}, and a tail from 0"
-            )));
+            return Err(Error::bad_request(format!("a page or a tail has 1 to {MAX_PAGE} items")));
         }
         let names = pairs.into_iter().map(|(name, _)| name).collect();
         Ok(Self { app: app.clone(), reader, filters, names, _share: share })

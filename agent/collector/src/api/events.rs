@@ -179,7 +179,7 @@ impl Call {
 }
 
 pub(super) async fn list(call: Call) -> Result<Response, Error> {
-    let order = call.takes("vm type since until order cursor limit")?.order;
+    let order = call.takes("vm hosting type since until order cursor limit")?.order;
     let from =
         call.cursor()?.unwrap_or(Cursor::end_of(if order == Order::Asc { 0 } else { i64::MAX }));
     let Scan { events, rest } = call.scan(from, i64::MAX, order, call.limit()).await?;

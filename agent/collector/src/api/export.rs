@@ -123,7 +123,7 @@ pub(super) async fn get(call: Call) -> Result<Response, Error> {
     }
     let parts = call.parts().await?;
     if parts.is_empty() {
-        return Err(Error(StatusCode::NOT_FOUND, "there is no such evidence".into()));
+        return Err(Error(StatusCode::NOT_FOUND, "no host with evidence matches".into()));
     }
     Ok(Lines::answer(async move |out| call.export(parts, &out).await))
 }

@@ -70,17 +70,23 @@ impl Call {
     }
 
     /// Those with positions beyond `after`, up to `last`.
-    pub(super) async fn against_hosts(&self, after: i64, last: i64) -> Result<Vec<Finding>> {
+    pub(super) async fn against_hosts(
+        &self,
+        after: i64,
+        last: i64,
+        only_standing: bool,
+    ) -> Result<Vec<Finding>> {
         let rest = "AND t.detail IS NOT NULL AND t.id > ? AND t.id <= ? ORDER BY t.id LIMIT ?";
         let hosting = "AND t.deployment IN (SELECT deployment FROM vms WHERE id = ?)";
         let query = self.scope(sql!(SELECT)).given(hosting, self.filters.vm.as_ref());
         let query = query.given("AND t.time >= ?", self.filters.since.map(|time| time.0));
+        let query = query.text(if only_standing { "AND t.resolved IS NULL" } else { "" });
         self.findings(query.then(rest, [after.into(), last.into(), (16 * MAX_PAGE).into()])).await
     }
 }
 
 pub(super) async fn list(call: Call) -> Result<Response, Error> {
-    let filters = call.takes("vm kind standing since until cursor limit")?;
+    let filters = call.takes("vm hosting kind standing since until cursor limit")?;
     let before =
         filters.cursor.as_ref().map(|cursor| cursor.parse::<i64>().map_err(|_| Call::bad_cursor()));
     let query = call
@@ -110,7 +116,7 @@ struct Grounds {
     witnessed: Vec<Proven>,
     /// Ids that the verdict cites, and that are not shown.
     absent: Vec<String>,
-    /// For a fork: what the host had signed for that place before.
+    /// For a fork or a rollback: what the host had signed for that place before.
     contradicts: Vec<Proven>,
 }
 
@@ -146,7 +152,7 @@ impl Prover<'_> {
             line.and_then(|line| line.data().ok()).unwrap_or_default();
         grounds.declared = self.cited(finding, declared, &mut grounds.absent).await?;
         grounds.witnessed = self.cited(finding, witnessed, &mut grounds.absent).await?;
-        if finding.kind == Kind::Fork.name() {
+        if [Kind::Fork, Kind::Rollback].map(Kind::name).contains(&&*finding.kind) {
             let select = "SELECT b.id, coalesce((SELECT min(last_seq) FROM batches WHERE branch = b.id AND last_seq >=
                 (SELECT first_seq FROM batches WHERE branch = ? AND last_seq = ?)), b.head) AS seq
                 FROM branches b WHERE b.stream = ? AND b.id < ? ORDER BY b.id DESC LIMIT 4";

@@ -16,6 +16,7 @@ use crate::{
 
 pub(super) const HOSTS: &str =
     "FROM (SELECT id AS deployment, tenant, node, enrolled, revoked FROM deployments) t";
+const NODE: &str = ", (SELECT node FROM deployments WHERE id = t.deployment) AS node";
 /// As floats the sums cannot overflow, and they are exact below nine petabytes.
 const USED: &str = "sum(CAST(flows AS FLOAT8)) AS \"flows\",
     sum(CAST(tx_bytes AS FLOAT8)) AS \"txBytes\", sum(CAST(rx_bytes AS FLOAT8)) AS \"rxBytes\",
@@ -31,7 +32,7 @@ fn key(item: &Value, members: &[&str]) -> String {
 }
 
 pub(super) async fn hosts(call: Call) -> Result<Response, Error> {
-    call.takes("cursor limit")?;
+    call.takes("hosting cursor limit")?;
     let select = "SELECT t.deployment, t.tenant, t.node, t.enrolled, t.revoked,
         (SELECT max(last_seen) FROM branches WHERE deployment = t.deployment) AS last_seen,
         (SELECT CAST(coalesce(sum(lines), 0) AS BIGINT) FROM branches WHERE deployment = t.deployment) AS lines,
@@ -98,17 +99,21 @@ pub(super) async fn usage(call: Call) -> Result<Response, Error> {
             "usage is kept by the hour; give since and until on the hour",
         ));
     }
+    let by_vm = filters.by == Grouping::Vm;
     let (members, columns) = match filters.by {
         Grouping::Tenant => (&["tenant"][..], "t.tenant"),
         Grouping::Vm => (&["tenant", "deployment", "vm"][..], "t.tenant, t.deployment, t.vm"),
     };
-    let after = if filters.by == Grouping::Vm {
-        call.after::<3>()?.to_vec()
-    } else {
-        call.after::<1>()?.to_vec()
-    };
+    let after = if by_vm { call.after::<3>()?.to_vec() } else { call.after::<1>()?.to_vec() };
     let query = call
-        .scope(sql!("SELECT").text(columns).text(",").text(USED).text("FROM usage t"))
+        .scope(
+            sql!("SELECT")
+                .text(columns)
+                .text(",")
+                .text(USED)
+                .text(if by_vm { NODE } else { "" })
+                .text("FROM usage t"),
+        )
         .given("AND t.vm = ?", filters.vm.as_ref())
         .given("AND t.hour >= ?", filters.since.map(|time| time.0))
         .given("AND t.hour < ?", filters.until.map(|time| time.0));
@@ -116,7 +121,10 @@ pub(super) async fn usage(call: Call) -> Result<Response, Error> {
         query.text("AND (").text(columns).text(") >").list(after).text("GROUP BY").text(columns);
     let query = query.text("ORDER BY").text(columns).then("LIMIT ?", [(call.limit() + 1).into()]);
     let used = |row: &Row| {
-        let names = members.iter().map(|member| Ok((*member, json!(row.text(member)?))));
+        let names = members
+            .iter()
+            .chain(by_vm.then_some(&"node"))
+            .map(|member| Ok((*member, json!(row.text(member)?))));
         let sums = USED
             .split('"')
             .skip(1)

@@ -64,6 +64,13 @@ impl Call {
 
     async fn follow(&self, mut cursor: Cursor, out: &Lines) -> Result<()> {
         send(out, self.tail(cursor).await?.into_iter().map(Message::Event)).await?;
+        if self.filters.tail.is_some() {
+            send(
+                out,
+                self.against_hosts(0, cursor.0, true).await?.into_iter().map(Message::Finding),
+            )
+            .await?;
+        }
         let (mut told, mut lagged) = (None::<Instant>, false);
         while !*self.app.stopping.borrow() {
             let (top, mut lag_ms) = (self.top().await?, 0);
@@ -71,8 +78,11 @@ impl Call {
                 let Scan { events, rest } = self.scan(cursor, top, Order::Asc, MAX_PAGE).await?;
                 let next = rest.map_or(Cursor::end_of(top), |(next, _)| next);
                 // Findings first: a watcher that is cut off may then see one twice, but misses none.
-                let findings =
-                    self.against_hosts(cursor.0, next.0).await?.into_iter().map(Message::Finding);
+                let findings = self
+                    .against_hosts(cursor.0, next.0, false)
+                    .await?
+                    .into_iter()
+                    .map(Message::Finding);
                 send(out, findings.chain(events.into_iter().map(Message::Event))).await?;
                 (cursor, lag_ms) =
                     (next, rest.map_or(0, |(_, received)| (clock::now() - received).max(1)));
@@ -96,7 +106,9 @@ impl Call {
 }
 
 pub(super) async fn get(call: Call) -> Result<Response, Error> {
-    if call.takes("vm type since tail cursor")?.tail.is_some() && call.filters.cursor.is_some() {
+    if call.takes("vm hosting type since tail cursor")?.tail.is_some()
+        && call.filters.cursor.is_some()
+    {
         return Err(Error::bad_request("give a tail or a cursor, not both"));
     }
     let cursor = match call.cursor()? {

@@ -57,7 +57,7 @@ pub(super) enum Command {
         #[arg(long, value_name = "FILE")]
         out: Option<PathBuf>,
     },
-    /// Take no more from a deployment, for good. Its evidence stays
+    /// End all of a deployment's secrets, and take no more from it. Its evidence stays
     Revoke {
         /// Its id, or its node
         deployment: String,
@@ -123,15 +123,17 @@ impl Command {
                     );
                 }
                 let (master, mut link) = (place.master(&db).await?, db.write().await?);
-                let same = sql!(
-                    "SELECT id FROM deployments WHERE tenant = ? AND node = ? AND revoked IS NULL",
+                let other = sql!(
+                    "SELECT tenant FROM deployments WHERE tenant <> ? AND node = ?",
                     &tenant,
                     &node
                 );
-                ensure!(
-                    link.first(same).await?.is_none(),
-                    "{node} is enrolled already; `amend` adds keys, and `rotate` gives new credentials"
-                );
+                if let Some(row) = link.first(other).await? {
+                    eprintln!(
+                        "tenant {} has a {node} too; if that is this host, it needs a new log to change its tenant",
+                        row.text("tenant")?
+                    );
+                }
                 let mut deployment = Deployment::enroll(&mut link, &tenant, &node).await?;
                 keys.give_to(&mut deployment)?;
                 hand_out(link, "enrolled", &deployment, &master, out.as_deref()).await?;
@@ -141,7 +143,10 @@ impl Command {
                 let mut link = db.write().await?;
                 let mut deployment = Deployment::named(&mut link, &deployment).await?;
                 keys.give_to(&mut deployment)?;
-                node.inspect(|node| deployment.rename(node));
+                if let Some(node) = node {
+                    deployment.rename(&node);
+                    eprintln!("its credentials have the old name; `rotate {node}` gives new ones");
+                }
                 deployment.save(&mut link).await?;
                 audit::commit(link, "amended", &deployment.owner.deployment).await?;
                 eprintln!("amended deployment {}", deployment.owner.deployment);

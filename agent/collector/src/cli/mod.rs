@@ -17,6 +17,7 @@ use clap::Parser;
 
 use crate::{db::Db, master::Master};
 
+const DATABASE: &str = "collector.db";
 const SYSTEM_STATE: &str = "/var/lib/crosswitness-collector";
 
 /// Keeps the evidence of a fleet of crosswitness agents, and witnesses the hosts in turn.
@@ -70,6 +71,9 @@ impl Place {
             "there is no {}; give the collector's --state-dir or --db-url",
             path.display()
         );
+        if !path.exists() && name == DATABASE {
+            eprintln!("making a new database, {}", std::path::absolute(&path)?.display());
+        }
         let made = builder.recursive(true).mode(0o700).create(folder);
         made.with_context(|| format!("cannot make {}; check --state-dir", folder.display()))
             .map(|()| path)
@@ -79,7 +83,7 @@ impl Place {
     async fn db(&self, may_make: bool) -> Result<Db> {
         match &self.db_url {
             Some(url) => Db::open(url).await,
-            None => Db::sqlite(&self.file("collector.db", may_make)?).await,
+            None => Db::sqlite(&self.file(DATABASE, may_make)?).await,
         }
     }
 
@@ -117,7 +121,18 @@ pub(crate) fn main() -> ExitCode {
         |error| {
             // The database's errors repeat their causes, and others may quote a file.
             let mut causes: Vec<String> = error.chain().map(ToString::to_string).collect();
-            causes.dedup_by(|cause, before| before.ends_with(cause.as_str()));
+            causes.iter_mut().for_each(|cause| {
+                cause.truncate(
+                    cause
+                        .find(" at line ")
+                        .filter(|_| cause.starts_with("error returned from database"))
+                        .unwrap_or(cause.len()),
+                )
+            });
+            causes.dedup_by(|cause, before| {
+                before.ends_with(cause.as_str())
+                    || before.starts_with("error returned from database")
+            });
             eprintln!(
                 "crosswitness-collector: {}",
                 causes.join(": ").replace(char::is_control, " ")

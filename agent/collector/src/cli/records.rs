@@ -31,12 +31,13 @@ pub(super) enum Command {
 #[derive(clap::Subcommand)]
 pub(super) enum Token {
     /// Print a new token. It is shown only this once
+    #[command(group(clap::ArgGroup::new("scope").args(["tenant", "all_tenants"]).required(true)))]
     Create {
         /// The tenant that it reads
-        #[arg(long, value_parser = parse_name, required_unless_present = "all_tenants")]
+        #[arg(long, value_parser = parse_name)]
         tenant: Option<String>,
         /// It reads every tenant
-        #[arg(long, conflicts_with = "tenant")]
+        #[arg(long)]
         all_tenants: bool,
         /// What it is for
         #[arg(long, default_value = "-", value_parser = parse_name)]

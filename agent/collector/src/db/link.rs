@@ -83,7 +83,10 @@ impl Link {
     pub(crate) async fn all(&mut self, sql: Sql) -> Result<Vec<Row>> {
         Ok(match self.raw() {
             Raw::Sqlite(connection) => fetch!(sql, connection, Row::Sqlite),
-            Raw::Postgres(connection) => fetch!(sql, connection, Row::Postgres),
+            Raw::Postgres(connection) => {
+                let sql = Sql { text: sql.numbered(), ..sql };
+                fetch!(sql, connection, Row::Postgres)
+            }
         })
     }
 

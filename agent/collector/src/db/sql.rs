@@ -55,15 +55,20 @@ impl Sql {
         text: &'static str,
         values: impl IntoIterator<Item = Value>,
     ) -> Self {
-        let mut parts = text.split('?');
-        self.text.push_str(parts.next().unwrap_or_default());
-        let mut values = values.into_iter();
-        for part in parts {
-            self.values.push(values.next().expect("each ? has its value"));
-            let _ = write!(self.text, "${}{part}", self.values.len());
-        }
+        self.text.push_str(text);
+        self.values.extend(values);
         self.text.push(' ');
         self
+    }
+
+    /// With `$1`, `$2` and so on. SQLite takes those too, but looks each one up among all the others.
+    pub(super) fn numbered(&self) -> String {
+        let mut parts = self.text.split('?');
+        let first = parts.next().unwrap_or_default().to_owned();
+        parts.zip(1..).fold(first, |mut text, (part, number)| {
+            let _ = write!(text, "${number}{part}");
+            text
+        })
     }
 
     pub(crate) fn text(self, text: &'static str) -> Self {

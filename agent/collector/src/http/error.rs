@@ -27,8 +27,8 @@ impl From<Reason> for Error {
     fn from(reason: Reason) -> Self {
         use Reason::*;
         let (status, message) = match reason {
-            MissingHeaders | UnknownDeployment | Revoked | BadSignature | NoClientCertificate
-            | BadToken => (StatusCode::UNAUTHORIZED, "not authenticated"),
+            MissingHeaders | UnknownDeployment | Revoked | BadSignature | ExpiredSecret
+            | NoClientCertificate | BadToken => (StatusCode::UNAUTHORIZED, "not authenticated"),
             WrongDeployment | WrongTenant | WrongNode | WrongStream | TooManyStreams
             | EventOfAnotherNode | UnknownKey | NewerFormat => {
                 (StatusCode::FORBIDDEN, "not allowed")

@@ -66,9 +66,7 @@ impl Collector {
     ) -> Result<Receipt, Failure> {
         let keys = deployment.keys(&self.hmac_keys)?;
         let read = || {
-            if !deployment.signed(&self.master, clock::now(), body, signature) {
-                return Err(Reason::BadSignature);
-            }
+            deployment.check_signature(&self.master, clock::now(), body, signature)?;
             let text = str::from_utf8(body).map_err(|_| Reason::Malformed)?;
             let mut lines =
                 text.split('\n').map(str::trim_ascii).filter(|line| !line.is_empty()).peekable();

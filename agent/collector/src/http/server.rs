@@ -41,8 +41,8 @@ const STOP_TIME: Duration = Duration::from_secs(10);
 #[derive(clap::Args)]
 #[group(id = "http")]
 pub(crate) struct Options {
-    /// [default: 127.0.0.1:8464, and with TLS 0.0.0.0:8464]
-    #[arg(long, env = "CROSSWITNESS_COLLECTOR_LISTEN", value_name = "ADDR")]
+    /// An address and a port [default: 127.0.0.1:8464, and with TLS 0.0.0.0:8464]
+    #[arg(long, env = "CROSSWITNESS_COLLECTOR_LISTEN", value_name = "ADDR", value_parser = address)]
     listen: Option<SocketAddr>,
     /// Serve HTTPS with this certificate. It is read again each minute, and at SIGHUP
     #[arg(long, env = "CROSSWITNESS_COLLECTOR_TLS_CERT", value_name = "PEM", requires = "tls_key")]
@@ -64,6 +64,12 @@ pub(crate) struct Server {
     options: Options,
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
+}
+
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.replace("localhost:", "127.0.0.1:")
+        .parse()
+        .map_err(|_| "expected an address such as 127.0.0.1:8464 or [::]:8464")
 }
 
 impl Options {

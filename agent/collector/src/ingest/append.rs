@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     clock::{self, HOUR},
-    db::{self, Link, Value},
+    db::{self, Link, Value, sql},
     findings::{self, Finding, Kind},
 };
 
@@ -20,10 +20,11 @@ use crate::{
 const MAX_COUNT: u64 = 1 << 50;
 
 const VMS: &str =
-    "vms (deployment, id, tenant, state, state_time, first_seen, last_seen, events, findings,
+    "vms (deployment, id, tenant, state, run, state_time, first_seen, last_seen, events, findings,
     corroborated, undeclared, unwitnessed, contradicted, unverifiable)";
 const ADD_TO_VMS: &str = "ON CONFLICT (deployment, id) DO UPDATE SET
     state = CASE WHEN excluded.state_time >= vms.state_time THEN excluded.state ELSE vms.state END,
+    run = CASE WHEN excluded.state_time >= vms.state_time THEN excluded.run ELSE vms.run END,
     state_time = CASE WHEN excluded.state_time >= vms.state_time THEN excluded.state_time ELSE vms.state_time END,
     first_seen = CASE WHEN excluded.first_seen < vms.first_seen THEN excluded.first_seen ELSE vms.first_seen END,
     last_seen = CASE WHEN excluded.last_seen > vms.last_seen THEN excluded.last_seen ELSE vms.last_seen END,
@@ -46,8 +47,9 @@ const ADD_TO_USAGE: &str = "ON CONFLICT (tenant, deployment, vm, hour) DO UPDATE
 
 #[derive(Default)]
 struct Vm {
-    /// With its time.
-    state: Option<(i64, &'static str)>,
+    /// With its time and its run.
+    state: Option<(i64, &'static str, String)>,
+    vanished: Vec<String>,
     seen: Option<(i64, i64)>,
     events: u64,
     findings: u64,
@@ -85,7 +87,8 @@ impl Vm {
                 finding = is_finding.then(|| Kind::of(verdict));
             }
             Fact::VmmFinding => finding = Some(Kind::Vmm),
-            Fact::State(state) => self.state = Some((time, state)),
+            Fact::State(state, ref run) => self.state = Some((time, state, run.clone())),
+            Fact::Vanished(ref run) => self.vanished.push(run.clone()),
             Fact::Usage(more) => {
                 let sums = self.usage.entry(time - time.rem_euclid(HOUR)).or_default();
                 sums.iter_mut()
@@ -154,11 +157,14 @@ impl Rows {
         )
         .await?;
         let (tenant, deployment) = (Value::from(&owner.tenant), Value::from(&owner.deployment));
-        let (mut vms, mut usage) = (Vec::<[Value; 14]>::new(), Vec::<[Value; 11]>::new());
+        let (mut vms, mut usage) = (Vec::<[Value; 15]>::new(), Vec::<[Value; 11]>::new());
+        let mut vanished = Vec::new();
         for (id, vm) in std::mem::take(&mut self.vms) {
-            let ((changed, state), (first, last)) =
-                (vm.state.unwrap_or((0, "unknown")), vm.seen.unwrap_or_default());
-            let names = [deployment.clone(), (&id).into(), tenant.clone(), state.into()];
+            let ((changed, state, run), (first, last)) =
+                (vm.state.unwrap_or((0, "unknown", String::new())), vm.seen.unwrap_or_default());
+            let names =
+                [deployment.clone(), (&id).into(), tenant.clone(), state.into(), run.into()];
+            vanished.extend(vm.vanished.into_iter().map(|run| (id.clone(), run)));
             let counts = [vm.events, vm.findings].into_iter().chain(vm.verdicts).map(Value::from);
             vms.push(row(names
                 .into_iter()
@@ -170,6 +176,11 @@ impl Rows {
             }
         }
         link.insert(VMS, vms, ADD_TO_VMS).await?;
+        for (id, run) in vanished {
+            let update =
+                "UPDATE vms SET state = 'detached' WHERE deployment = ? AND id = ? AND run = ?";
+            link.run(sql!(update, &owner.deployment, id, run)).await?;
+        }
         link.insert(USAGE, usage, ADD_TO_USAGE).await
     }
 

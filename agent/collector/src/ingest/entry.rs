@@ -45,7 +45,10 @@ pub(crate) enum Fact {
     VmmFinding,
     /// In the order of the `usage` table's counts.
     Usage([u64; 7]),
-    State(&'static str),
+    /// With its run.
+    State(&'static str, String),
+    /// A run that had ended while no agent watched. Its VM may be in another by now.
+    Vanished(String),
     Started {
         node: String,
     },
@@ -59,6 +62,8 @@ pub(crate) enum Fact {
 struct Members<'a> {
     #[serde(borrow)]
     state: Option<Text<'a>>,
+    service: Option<Text<'a>>,
+    reason: Option<Text<'a>>,
     finding: bool,
     node: Option<String>,
     first_kept: Option<u64>,
@@ -84,10 +89,17 @@ impl Fact {
                 Self::Verdict(verdict, verdict.is_finding(reason))
             });
         }
-        if !matches!(kind, "flow" | "vsock" | "vmm" | "vm" | "agent") {
+        if !matches!(kind, "flow" | "gateway" | "vsock" | "vmm" | "vm" | "agent") {
             return Self::None;
         }
         let said: Members = line.data().unwrap_or_default();
+        let run = || {
+            line.position()
+                .run()
+                .filter(|run| run.len() <= MAX_TEXT_BYTES && !run.contains(char::is_control))
+                .unwrap_or_default()
+                .to_owned()
+        };
         match (kind, said.state.as_deref().unwrap_or_default()) {
             ("flow", "closed") => Self::Usage([
                 1,
@@ -98,12 +110,20 @@ impl Fact {
                 0,
                 0,
             ]),
-            ("vsock", "closed") => Self::Usage([0, 0, 0, 0, 0, said.tx_bytes, said.rx_bytes]),
+            ("gateway", "closed")
+                if !matches!(said.service.as_deref(), Some("log" | "metrics")) =>
+            {
+                Self::Usage([1, said.tx_bytes, said.rx_bytes, 0, 0, 0, 0])
+            }
+            ("gateway" | "vsock", "closed") => {
+                Self::Usage([0, 0, 0, 0, 0, said.tx_bytes, said.rx_bytes])
+            }
             ("vmm", _) if said.finding => Self::VmmFinding,
+            ("vm", _) if said.reason.as_deref() == Some("not_resumed") => Self::Vanished(run()),
             ("vm", state) => ["attached", "degraded", "detached"]
                 .into_iter()
                 .find(|known| *known == state)
-                .map_or(Self::None, Self::State),
+                .map_or(Self::None, |state| Self::State(state, run())),
             ("agent", "retention") => {
                 said.first_kept.map_or(Self::None, |first_kept| Self::Retention { first_kept })
             }

@@ -85,14 +85,13 @@ impl Deployment {
     }
 }
 
-/// A stream is the first deployment's that sends any of it. Once that is revoked, it passes to the
-/// one that was enrolled for the same tenant and node. Returns its branches.
+/// A stream is the first deployment's that sends any of it. Returns its branches.
 async fn claim_stream(
     link: &mut Link,
     stream: &str,
     owner: &Owner,
 ) -> Result<Vec<branches::Branch>, Failure> {
-    let Owner { deployment, node, tenant } = owner;
+    let deployment = &owner.deployment;
     let branches = branches::of(link, stream, deployment).await?;
     if !branches.is_empty() {
         return Ok(branches);
@@ -100,15 +99,6 @@ async fn claim_stream(
     let insert =
         "INSERT INTO streams (id, deployment, first_seen) VALUES (?, ?, ?) ON CONFLICT DO NOTHING";
     link.run(sql!(insert, stream, deployment, clock::now())).await?;
-    let inherit = "UPDATE streams SET deployment = ? WHERE id = ? AND deployment IN
-        (SELECT id FROM deployments WHERE tenant = ? AND node = ? AND revoked IS NOT NULL) RETURNING id";
-    if link.first(sql!(inherit, deployment, stream, tenant, node)).await?.is_some() {
-        link.run(sql!("UPDATE branches SET deployment = ? WHERE stream = ?", deployment, stream))
-            .await?;
-        link.run(sql!("UPDATE staged SET deployment = ? WHERE stream = ?", deployment, stream))
-            .await?;
-        return Ok(branches::of(link, stream, deployment).await?);
-    }
     let find = "SELECT deployment, (SELECT count(*) FROM streams WHERE deployment = ?) AS streams
         FROM streams WHERE id = ?";
     let row = link.one(sql!(find, deployment, stream)).await?;

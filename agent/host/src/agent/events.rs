@@ -31,6 +31,10 @@ fn settings(state: &str, config: &Config, signing: &Signing) -> Data {
         .with("recordingSetBy", origins.of("recording"))
         .with_some("configHash", origins.config_hash.as_ref())
         .with_some("policyHashes", Some(&origins.policy_hashes).filter(|hashes| !hashes.is_empty()))
+        .with_some(
+            "gatewayHashes",
+            Some(&config.gateway.hashes).filter(|hashes| !hashes.is_empty()),
+        )
         .with("mode", signing.mode)
         .with("algorithm", signer.map_or("off", |signer| signer.algorithm()))
         .with_some("kid", signer.map(|signer| signer.kid()))

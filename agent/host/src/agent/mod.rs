@@ -24,6 +24,7 @@ use crosswitness_evidence::{
 use reload::Applied;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signals::Signals;
+pub(crate) use signals::hold as hold_signals;
 use tokio::{
     task::LocalSet,
     time::{self, MissedTickBehavior},
@@ -32,6 +33,7 @@ use tokio::{
 use crate::{
     channel,
     config::{Config, Sources},
+    gateway::{Doors, Gateway},
     http::{self, Readiness},
     inventory::Inventory,
     log::{Log, Recorder},
@@ -58,6 +60,7 @@ pub(crate) struct Host {
     pub(crate) namespaces: Namespaces,
     pub(crate) witnesses: Witnesses,
     pub(crate) vsock: channel::vsock::Listener,
+    pub(crate) gateway: Gateway,
     pub(crate) aftermath: Aftermath,
     pub(crate) pods: Pods,
     pub(crate) pulse: Pulse,
@@ -79,6 +82,7 @@ struct Agent {
     readiness: Readiness,
     log: Log,
     sinks: Sinks,
+    doors: Doors,
     troubles: Readiness,
     signals: Signals,
 }
@@ -127,6 +131,7 @@ impl Agent {
         }
         let lock = lock(&config.state_dir)?;
         let (signing, plan) = (signing::choose(&config)?, Plan::new(&config)?);
+        let doors = Doors::default().prepare(&config)?;
         let readiness = Readiness::default();
         readiness.set("agent", Some("starting".into()));
         METRICS.set_recording(config.recording);
@@ -141,7 +146,10 @@ impl Agent {
         let troubles = Readiness::default();
         let (mut sinks, config) = (Sinks::new(troubles.clone()), Rc::new(config));
         sinks.apply(plan, &log);
-        Ok((Self { sources, config, key, logging, readiness, log, sinks, troubles, signals }, lock))
+        Ok((
+            Self { sources, config, key, logging, readiness, log, sinks, doors, troubles, signals },
+            lock,
+        ))
     }
 
     async fn serve(mut self) -> Result<()> {
@@ -178,6 +186,7 @@ impl Agent {
             namespaces: Namespaces::default(),
             witnesses: Witnesses::new(config, &log.head.stream),
             vsock: Default::default(),
+            gateway: Gateway::new(config),
             pulse: Pulse::default(),
             aftermath: Aftermath::read(&log.store, &log.head, log.crashed, config),
             pods: node.map(Pods::watch).transpose()?.unwrap_or_default(),
@@ -199,23 +208,44 @@ impl Agent {
         Ok(host)
     }
 
+    /// VMs are witnessed as before meanwhile. Returns when the grace period ends.
+    fn begin_draining(&mut self, open: usize) -> time::Instant {
+        let grace = self.config.gateway.shutdown_grace();
+        tracing::info!("waiting up to {grace:?} for {open} connections through the gateway");
+        self.readiness.set("agent", Some("stopping".into()));
+        self.doors = Doors::default();
+        time::Instant::now() + grace
+    }
+
     async fn watch(&mut self, first: bool) -> Result<End> {
         let host = self.make_host(first)?;
         let mut inventory = Inventory::start(host.clone())?;
+        self.doors.open(&host);
         self.readiness.set("agent", None);
         let mut second = time::interval(pulse::INTERVAL);
         second.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        // Once we are told to stop: until when the gateway's connections may go on.
+        let mut grace = None;
         let end = loop {
             let Signals { terminate, interrupt, hangup } = &mut self.signals;
+            let stop = async {
+                tokio::select! { _ = terminate.recv() => {} _ = interrupt.recv() => {} }
+            };
             tokio::select! {
-                _ = terminate.recv() => break End::Stop(Ok(())),
-                _ = interrupt.recv() => break End::Stop(Ok(())),
+                () = stop => match (grace, host.gateway.drain()) {
+                    (None, open @ 1..) => grace = Some(self.begin_draining(open)),
+                    _ => break End::Stop(Ok(())),
+                },
+                _ = time::timeout_at(grace.unwrap_or_else(time::Instant::now), host.gateway.drained()), if grace.is_some() => {
+                    break End::Stop(Ok(()));
+                }
                 error = inventory.run() => break End::Stop(Err(error)),
-                _ = hangup.recv() => match self.reload().await {
+                _ = hangup.recv(), if grace.is_none() => match self.reload().await {
                     Applied::Nothing => {}
                     Applied::Live => {
                         host.config.replace(self.config.clone());
                         inventory.reconfigure();
+                        self.doors.open(&host);
                     }
                     Applied::ByReattaching => break End::Reattach,
                 },

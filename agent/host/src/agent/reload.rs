@@ -1,6 +1,6 @@
 //! SIGHUP. All that can fail is done first, so the new settings hold entirely or not at all.
 
-use std::{collections::BTreeMap, rc::Rc};
+use std::{collections::BTreeMap, rc::Rc, sync::LazyLock};
 
 use anyhow::{Result, bail};
 use crosswitness_evidence::seal::Signing;
@@ -10,6 +10,7 @@ use tokio::task;
 use super::{Agent, events};
 use crate::{
     config::{Config, Sources},
+    gateway::{self, Doors},
     metrics::METRICS,
     signing,
     sink::Plan,
@@ -19,7 +20,8 @@ use crate::{
 /// These belong to the process.
 const FIXED: [&str; 4] = ["node", "state_dir", "http.listen", "log_format"];
 /// Keys that start like this are built into what is attached.
-const ATTACHED: [&str; 4] = ["limits.", "witness.", "discovery.enabled", "kubernetes."];
+const ATTACHED: [&str; 5] =
+    ["gateway.user", "limits.", "witness.", "discovery.enabled", "kubernetes."];
 
 pub(super) enum Applied {
     Nothing,
@@ -31,10 +33,15 @@ struct Prepared {
     config: Config,
     signing: Signing,
     plan: Plan,
+    doors: Doors,
     changed: Vec<String>,
 }
 
-fn prepare(sources: &Sources, running: &BTreeMap<String, Value>) -> Result<Prepared> {
+fn prepare(
+    sources: &Sources,
+    running: &BTreeMap<String, Value>,
+    doors: &Doors,
+) -> Result<Prepared> {
     let config = sources.load()?;
     let changed = config.differences_from(running);
     if let Some(key) = changed.iter().find(|key| FIXED.contains(&key.as_str())) {
@@ -43,20 +50,28 @@ fn prepare(sources: &Sources, running: &BTreeMap<String, Value>) -> Result<Prepa
     if config.needs_taps() {
         witness::check_privileges()?;
     }
-    Ok(Prepared { plan: Plan::new(&config)?, signing: signing::choose(&config)?, config, changed })
+    Ok(Prepared {
+        doors: doors.prepare(&config)?,
+        plan: Plan::new(&config)?,
+        signing: signing::choose(&config)?,
+        config,
+        changed,
+    })
 }
 
 impl Agent {
     pub(super) async fn reload(&mut self) -> Applied {
         // Off the thread that serves the VMs, since a disk may be slow.
-        let (sources, running) = (self.sources.clone(), self.config.settings());
-        let prepared = task::spawn_blocking(move || prepare(&sources, &running)).await;
+        let (sources, running, doors) =
+            (self.sources.clone(), self.config.settings(), self.doors.clone());
+        let prepared = task::spawn_blocking(move || prepare(&sources, &running, &doors)).await;
         let prepared = prepared.unwrap_or_else(|panic| Err(panic.into()));
         METRICS.reloaded.set(prepared.is_ok().into());
         METRICS
             .reloads
             .with_label_values(&[if prepared.is_ok() { "success" } else { "failure" }])
             .inc();
+        LazyLock::get(&gateway::METRICS).inspect(|metrics| metrics.reloaded(prepared.is_ok()));
         self.troubles.set("reload", prepared.as_ref().err().map(|error| format!("{error:#}")));
         match prepared {
             Ok(prepared) => self.apply(prepared),
@@ -68,10 +83,17 @@ impl Agent {
         }
     }
 
-    fn apply(&mut self, Prepared { config, signing, plan, mut changed }: Prepared) -> Applied {
+    fn apply(
+        &mut self,
+        Prepared { config, signing, plan, doors, mut changed }: Prepared,
+    ) -> Applied {
         if std::mem::replace(&mut self.key, events::Key::of(&signing)) != self.key {
             changed.push("signing key".into());
         }
+        if config.gateway.hashes != self.config.gateway.hashes {
+            changed.push("gateway files".into());
+        }
+        self.doors = doors;
         self.sinks.apply(plan, &self.log);
         // logrotate's scripts send the signal too.
         if changed.is_empty() {

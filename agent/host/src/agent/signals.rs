@@ -25,7 +25,7 @@ fn mask(how: libc::c_int) {
 }
 
 /// Call it before there is another thread. What comes until [`Signals::listen`] waits for that.
-pub(super) fn hold() {
+pub(crate) fn hold() {
     mask(libc::SIG_BLOCK);
 }
 

@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 
 use crosswitness_common::{
+    claims::{APP_EVENT, Claims},
     flow::{ICMP, ICMPV6},
     frame::{Frame, MAX_BODY_BYTES, MAX_CONTENT_VERSION, source},
     proto::Proto,
 };
 use crosswitness_evidence::text::printable;
+use crosswitness_gateway::allowlist::Target;
 
 use crate::join::input::Tuple;
 
@@ -41,6 +43,8 @@ pub(crate) struct Declared {
     pub(crate) frame: Frame,
     /// The connection that a network declaration names. A stock CellOS guest names none.
     pub(crate) tuple: Option<Tuple>,
+    /// Only for an application's event, and for a request to the proxy.
+    pub(crate) claims: Option<Box<(Claims, Option<Target>)>>,
 }
 
 /// Reads the frame at the start of `bytes`, and returns it with its size. `None` asks for more.
@@ -84,7 +88,25 @@ fn decode(body: &[u8]) -> Result<Declared, BadFrame> {
     let names_one = frame.proto.is_some() || frame.dst_addr.is_some();
     let tuple = if about_network && names_one { Some(tuple(&frame)?) } else { None };
     frame.declares.iter_mut().for_each(Vec::shrink_to_fit);
-    Ok(Declared { frame, tuple })
+    let is_app = frame.probe_source == APP_EVENT;
+    let claims = match tuple {
+        _ if is_app => Some(claims(body, true)?),
+        Some(Tuple { proto: Proto::Vsock, .. }) => claims(body, false).ok(),
+        _ => None,
+    };
+    Ok(Declared { frame, tuple, claims })
+}
+
+fn claims(body: &[u8], is_app: bool) -> Result<Box<(Claims, Option<Target>)>, BadFrame> {
+    let claims: Claims = ciborium::from_reader(body).or_else(|error| match error {
+        ciborium::de::Error::Semantic(_, detail) => bad(Cause::Malformed, detail),
+        _ => bad(Cause::Malformed, "its claims cannot be read"),
+    })?;
+    let target = claims.target.as_deref().map(str::parse).transpose();
+    let checked = if is_app { claims.check().map(|()| claims) } else { Ok(Claims::default()) };
+    checked
+        .and_then(|claims| Ok(Box::new((claims, target?))))
+        .or_else(|why| bad(Cause::Malformed, why))
 }
 
 fn tuple(frame: &Frame) -> Result<Tuple, BadFrame> {

@@ -17,9 +17,11 @@ use std::{
 use frames::{BadFrame, Cause, Declared};
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
+    net::UnixStream,
     sync::{mpsc, watch},
     task, time,
 };
+use tokio_vsock::VsockStream;
 
 const FIRST_READ_BYTES: usize = 1 << 10;
 const READ_BYTES: usize = 16 << 10;
@@ -34,6 +36,15 @@ pub(crate) enum Message {
     Disconnected,
 }
 
+/// Where a listener puts the connections of one VM. This is what gives them their identity.
+pub(crate) trait Admit {
+    /// `peer` is the process that connected.
+    fn unix(&self, stream: UnixStream, peer: Option<i32>);
+    fn vsock(&self, stream: VsockStream);
+    /// Another process than the VMM has connected.
+    fn refuse_stranger(&self) {}
+}
+
 #[derive(Default)]
 struct Counts {
     open: Cell<u32>,
@@ -43,7 +54,6 @@ struct Counts {
     peer: Cell<Option<i32>>,
 }
 
-/// Where a listener puts the connections of one VM. This is what gives them their identity.
 #[derive(Clone)]
 pub(crate) struct Door {
     queue: mpsc::Sender<Message>,
@@ -95,11 +105,22 @@ impl Inbox {
     }
 }
 
-impl Door {
+impl Admit for Door {
+    fn unix(&self, stream: UnixStream, peer: Option<i32>) {
+        self.counts.peer.set(peer.filter(|pid| *pid > 0));
+        self.admit(stream);
+    }
+
+    fn vsock(&self, stream: VsockStream) {
+        self.admit(stream);
+    }
+
     fn refuse_stranger(&self) {
         self.counts.strangers.update(|count| count + 1);
     }
+}
 
+impl Door {
     fn admit(&self, stream: impl AsyncRead + std::os::fd::AsFd + Unpin + 'static) {
         if self.counts.open.get() >= self.limit {
             return self.counts.over_quota.update(|count| count + 1);

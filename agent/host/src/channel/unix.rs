@@ -14,7 +14,6 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use crosswitness_common::frame::PORT;
 use crosswitness_kernel::mounts::path_of;
 use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, Stat, Uid};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -23,7 +22,7 @@ use tokio::{
     task::{self, JoinHandle},
 };
 
-use super::Door;
+use super::Admit;
 use crate::rooted::Rooted;
 
 const BACKLOG: i32 = 4096;
@@ -36,12 +35,13 @@ pub(crate) struct Address {
     pub(crate) base: Rooted,
     /// The only process that may connect.
     pub(crate) pid: Option<i32>,
+    pub(crate) port: u32,
 }
 
 impl Address {
     pub(crate) fn path(&self) -> PathBuf {
         let mut path = self.base.path.clone().into_os_string();
-        path.push(format!("_{PORT}"));
+        path.push(format!("_{}", self.port));
         path.into()
     }
 
@@ -74,13 +74,13 @@ pub(crate) struct Listener {
 }
 
 impl Listener {
-    pub(crate) fn bind(address: &Address, door: Door) -> Result<Self> {
+    pub(crate) fn bind(address: &Address, door: Rc<dyn Admit>) -> Result<Self> {
         let path = address.path();
         Self::try_bind(address, &path, door)
             .with_context(|| format!("cannot listen on {}", path.display()))
     }
 
-    fn try_bind(address: &Address, path: &Path, door: Door) -> Result<Self> {
+    fn try_bind(address: &Address, path: &Path, door: Rc<dyn Admit>) -> Result<Self> {
         let (folder, name) = (address.base.open_folder()?, path.file_name().unwrap_or_default());
         remove_if_dead(&folder, name)?;
         // A socket address holds 107 bytes. This one is short however long the real path is.
@@ -129,6 +129,14 @@ impl Drop for Listener {
     }
 }
 
+/// Connects to the VMM's own socket, which passes connections on to its guest. It never waits.
+pub(crate) fn dial(base: &Rooted) -> Result<Socket> {
+    let node = open_socket_file(&base.open_folder()?, base.path.file_name().unwrap_or_default())?;
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
+    socket.connect(&SockAddr::unix(path_of(&node))?)?;
+    Ok(socket)
+}
+
 fn open_socket_file(folder: &OwnedFd, name: &OsStr) -> Result<OwnedFd> {
     let node =
         fs::openat(folder, name, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())?;
@@ -163,15 +171,12 @@ fn remove_if_dead(folder: &OwnedFd, name: &OsStr) -> Result<()> {
     }
 }
 
-async fn accept(listener: UnixListener, only: Rc<Cell<Option<i32>>>, door: Door) {
+async fn accept(listener: UnixListener, only: Rc<Cell<Option<i32>>>, door: Rc<dyn Admit>) {
     loop {
         for _ in 0..ACCEPTS_PER_TURN {
             match listener.accept().await {
                 Ok((stream, _)) => match stream.peer_cred().ok().and_then(|peer| peer.pid()) {
-                    peer if only.get().is_none() || only.get() == peer => {
-                        door.counts.peer.set(peer.filter(|pid| *pid > 0));
-                        door.admit(stream);
-                    }
+                    peer if only.get().is_none() || only.get() == peer => door.unix(stream, peer),
                     _ => door.refuse_stranger(),
                 },
                 Err(error) => {

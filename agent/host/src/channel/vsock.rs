@@ -14,14 +14,14 @@ use crosswitness_kernel::monotonic;
 use tokio::task::{self, JoinHandle};
 use tokio_vsock::{VMADDR_CID_ANY, VsockAddr, VsockListener};
 
-use super::Door;
+use super::Admit;
 use crate::{bucket::Bucket, log::Recorder};
 
-type Doors = Rc<RefCell<HashMap<u32, Door>>>;
+type Doors = Rc<RefCell<HashMap<u32, Rc<dyn Admit>>>>;
 
-/// The one socket of the host. It is open only while some VM has a [`Registration`].
+/// The host's one socket for each port. It is open only while some VM has a [`Registration`].
 #[derive(Default)]
-pub(crate) struct Listener(RefCell<Weak<Open>>);
+pub(crate) struct Listener(RefCell<HashMap<u32, Weak<Open>>>);
 
 struct Open {
     doors: Doors,
@@ -38,22 +38,23 @@ impl Listener {
     pub(crate) fn register(
         &self,
         cid: u32,
-        door: Door,
+        port: u32,
+        door: Rc<dyn Admit>,
         recorder: &Recorder,
     ) -> Result<Registration> {
-        let known = self.0.borrow().upgrade();
+        let known = self.0.borrow().get(&port).and_then(Weak::upgrade);
         let open = match known {
             Some(open) => open,
             None => {
-                let listener = VsockListener::bind(VsockAddr::new(VMADDR_CID_ANY, PORT))
-                    .with_context(|| format!("cannot listen on vsock port {PORT}"))?;
+                let listener = VsockListener::bind(VsockAddr::new(VMADDR_CID_ANY, port))
+                    .with_context(|| format!("cannot listen on vsock port {port}"))?;
                 let doors = Doors::default();
                 let accepting =
-                    task::spawn_local(accept(listener, doors.clone(), recorder.clone()));
+                    task::spawn_local(accept(listener, port, doors.clone(), recorder.clone()));
                 Rc::new(Open { doors, accepting })
             }
         };
-        self.0.replace(Rc::downgrade(&open));
+        self.0.borrow_mut().insert(port, Rc::downgrade(&open));
         ensure!(!open.doors.borrow().contains_key(&cid), "CID {cid} belongs to another VM");
         open.doors.borrow_mut().insert(cid, door);
         Ok(Registration { open, cid })
@@ -72,12 +73,13 @@ impl Drop for Open {
     }
 }
 
-async fn accept(listener: VsockListener, doors: Doors, recorder: Recorder) {
+async fn accept(listener: VsockListener, port: u32, doors: Doors, recorder: Recorder) {
     let (mut refusals, mut events) = (0u64, Bucket::new(10, Duration::from_secs(60)));
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => match doors.borrow().get(&peer.cid()) {
-                Some(door) => door.admit(stream),
+                Some(door) => door.vsock(stream),
+                None if port != PORT => crate::gateway::count_stranger(),
                 None => {
                     refusals += 1;
                     if events.take(monotonic()) {

@@ -5,6 +5,7 @@ mod export;
 mod input;
 mod keygen;
 mod manual;
+mod policy;
 mod progress;
 mod server;
 mod settings;
@@ -20,7 +21,7 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
 };
 
-use crate::{config::Sources, report::count, witness::pins};
+use crate::{config::Sources, gateway, report::count, witness::pins};
 
 const REPORT_STATUS: &str =
     "Exit status: 0 no finding, 1 a finding or evidence that fails verification, 2 could not run.";
@@ -52,6 +53,11 @@ enum Command {
     /// Check or show the settings
     #[command(subcommand)]
     Config(settings::Command),
+    /// Draft an allowlist from what VMs did, and approve or reject its entries
+    #[command(subcommand)]
+    Policy(policy::Command),
+    #[command(name = gateway::worker::COMMAND, hide = true)]
+    GatewayWorker,
     /// Write one VM's evidence, in a form that verifies by itself
     Export(export::Arguments),
     /// Make a signing key, and the file that verifies it
@@ -91,6 +97,8 @@ pub fn main() -> ExitCode {
         Command::Watch(arguments) => watch::run(&arguments),
         Command::Doctor(arguments) => settings::doctor(&arguments),
         Command::Config(command) => settings::run(command),
+        Command::Policy(command) => policy::run(command),
+        Command::GatewayWorker => gateway::worker::main().map(|()| Outcome::Clean),
         Command::Schema => manual::schema(),
         Command::Completions { shell } => manual::completions(shell),
         Command::Man { out } => manual::man(out.as_deref()),

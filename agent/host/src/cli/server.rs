@@ -4,6 +4,11 @@ use std::{io::Read, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use crosswitness_evidence::{keys::VerifyKeys, text::printable};
+use serde::{
+    Deserialize,
+    de::{DeserializeOwned, IgnoredAny},
+};
+use serde_json::value::RawValue;
 use zeroize::Zeroizing;
 
 use crate::{
@@ -39,6 +44,22 @@ pub(super) struct Options {
 #[error("{0}")]
 pub(super) struct Refusal(String);
 
+#[derive(Deserialize)]
+pub(super) struct Page<T> {
+    pub(super) items: Vec<T>,
+    pub(super) next: Option<String>,
+}
+
+/// One against a host.
+#[derive(Deserialize)]
+pub(super) struct Finding {
+    pub(super) time: String,
+    pub(super) node: String,
+    pub(super) kind: String,
+    pub(super) detail: String,
+    pub(super) resolved: Option<String>,
+}
+
 #[derive(Clone)]
 pub(super) struct Server {
     pub(super) url: String,
@@ -56,7 +77,9 @@ impl Options {
         filter: Option<&Filter>,
         body_time: Option<Duration>,
     ) -> Result<Option<Server>> {
-        let Some(url) = self.server.as_deref().map(|url| url.trim_end_matches('/')) else {
+        let Some(url) =
+            self.server.as_deref().map(|url| url.trim_end_matches('/').trim_end_matches("/v1"))
+        else {
             return Ok(None);
         };
         client::check_url(url, ["http", "https"]).context("--server")?;
@@ -76,13 +99,24 @@ impl Options {
         );
         let vm = filter.and_then(Filter::only_vm).map(String::from);
         let hosts = [("node", self.node.clone()), ("tenant", self.tenant.clone()), ("hosting", vm)];
-        Ok(Some(Server {
+        let server = Server {
             url: url.into(),
             agent: client::open(url, &self.tls, body_time)?,
             authorization: format!("Bearer {}", token.trim()).into(),
             hosts: hosts.into_iter().filter_map(|(name, value)| Some((name, value?))).collect(),
             since: filter.and_then(|filter| filter.since).map(|since| ("since", since.to_string())),
-        }))
+        };
+        let hosts: Page<IgnoredAny> = server.json("hosts", [("limit", "1".into())])?;
+        let asked = server
+            .hosts
+            .iter()
+            .map(|(name, value)| format!(" with --{} {value:?}", name.replace("hosting", "vm")));
+        ensure!(
+            !hosts.items.is_empty() || server.hosts.is_empty(),
+            "this token reads no host{}",
+            asked.collect::<String>()
+        );
+        Ok(Some(server))
     }
 }
 
@@ -97,8 +131,16 @@ impl Server {
             .get(format!("{}/v1/{route}", self.url))
             .header("authorization", &**self.authorization);
         let response = request.query_pairs(self.hosts.iter().cloned().chain(more)).call();
-        let (head, body) =
-            response.map_err(|error| anyhow!("cannot reach {}: {error}", self.url))?.into_parts();
+        let (head, body) = response
+            .map_err(|error| {
+                let hint = if error.to_string().contains("InvalidContentType") {
+                    "; it may want http://"
+                } else {
+                    ""
+                };
+                anyhow!("cannot reach {}: {error}{hint}", self.url)
+            })?
+            .into_parts();
         if head.status.is_success() {
             return Ok(body.into_reader());
         }
@@ -124,6 +166,22 @@ impl Server {
     ) -> Result<String> {
         std::io::read_to_string(self.get(route, more)?.take(MAX_ANSWER_BYTES))
             .with_context(|| format!("cannot read from {}", self.url))
+    }
+
+    pub(super) fn json<T: DeserializeOwned>(
+        &self,
+        route: &str,
+        more: impl IntoIterator<Item = (&'static str, String)>,
+    ) -> Result<T> {
+        serde_json::from_str(&self.text(route, more)?)
+            .with_context(|| format!("the answer of {} is not a collector's", self.url))
+    }
+
+    /// The latest findings against hosts that still stand, the oldest first.
+    pub(super) fn standing(&self) -> Result<Vec<Box<RawValue>>> {
+        let page: Page<_> =
+            self.json("findings", [("standing", "true".into()), ("limit", "1000".into())])?;
+        Ok(page.items.into_iter().rev().collect())
     }
 
     pub(super) fn keys(&self) -> Result<VerifyKeys> {

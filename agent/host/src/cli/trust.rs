@@ -7,6 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use crosswitness_evidence::{
     event::Class,
     keys::{Environment, VerifyKeys},
+    text::printable,
     verify::{Fault, Report, Verifier},
 };
 
@@ -14,7 +15,7 @@ use super::{
     count,
     input::{Input, Inputs},
     progress::Progress,
-    server::Server,
+    server::{Finding, Server},
 };
 use crate::{
     files,
@@ -116,6 +117,7 @@ impl Evidence {
         prepare: impl Fn(&Fact) -> T + Sync,
         mut visit: impl FnMut(Fact, T),
     ) -> Result<Assurance> {
+        let standing = server.as_ref().map(Server::standing).transpose()?.unwrap_or_default();
         let (keys, inputs) = (self.keys(server.as_ref())?, self.inputs.list_from(server)?);
         let mut verifier = keys.as_ref().map(|(keys, _)| Verifier::new(keys));
         let (mut seen, mut progress, mut events) = (Seen::default(), Progress::new(), 0);
@@ -188,6 +190,14 @@ impl Evidence {
             assurance
                 .notes
                 .push(format!("The input lacks {missing} from the middle of its streams."));
+        }
+        for (index, found) in standing.iter().enumerate() {
+            let Finding { time, node, kind, detail, .. } = serde_json::from_str(found.get())?;
+            // A host may be switched off for good reason.
+            assurance.incomplete |= kind != "quiet";
+            let note =
+                printable(&format!("Against host {node}, since {time}: {kind}: {detail}."), 600);
+            assurance.notes.extend((index < 2 * FAULTS_SHOWN).then_some(note));
         }
         Ok(assurance)
     }

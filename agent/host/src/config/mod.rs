@@ -1,5 +1,6 @@
 //! The settings. `docs/configuration.md` describes each key.
 
+mod gateway;
 mod layers;
 mod patterns;
 mod sink;
@@ -15,6 +16,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use crosswitness_evidence::{checkpoint::Mode, event::PayloadForm};
+pub(crate) use gateway::{Gateway, LogOutput, Offer};
 pub(crate) use layers::{ConfigFile, Origins, Setting, Sources};
 pub(crate) use patterns::{Globs, Vmm};
 use serde::{Deserialize, Serialize};
@@ -42,6 +44,7 @@ pub(crate) struct Config {
     pub(crate) vmm: Vmm,
     pub(crate) export: Export,
     pub(crate) kubernetes: Kubernetes,
+    pub(crate) gateway: Gateway,
     #[serde(rename = "rule")]
     pub(crate) rules: Vec<Rule>,
     #[serde(rename = "sink")]
@@ -109,6 +112,7 @@ impl Default for Config {
             vmm: Vmm::default(),
             export: Export::default(),
             kubernetes: Kubernetes::default(),
+            gateway: Gateway::default(),
             rules: Vec::new(),
             sinks: Vec::new(),
             vms: Vec::new(),
@@ -272,7 +276,12 @@ impl Config {
         sinks
             .chain(self.vms.iter_mut().flat_map(VmSpec::paths))
             .chain([&mut self.state_dir, &mut self.witness.pin_dir])
-            .chain(&mut self.signing.key_file)
+            .chain(self.rules.iter_mut().filter_map(|rule| rule.log_path.as_mut()))
+            .chain(
+                [&mut self.signing.key_file, &mut self.gateway.file, &mut self.gateway.approvals]
+                    .into_iter()
+                    .flatten(),
+            )
     }
 
     /// This host's name, in its events and to a collector.
@@ -311,6 +320,6 @@ impl Config {
             vm.check()?;
             self.vms[..index].iter().try_for_each(|other| vm.check_apart_from(other))?;
         }
-        Ok(())
+        self.check_gateway()
     }
 }

@@ -34,6 +34,8 @@ pub(crate) struct Sink {
     pub(crate) remote: bool,
     max_class: Option<Class>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    name: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) url: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) credentials: Option<PathBuf>,
@@ -73,10 +75,12 @@ impl Kind {
             Self::File => ("a file", "path", ""),
             Self::Stdout => ("a stdout", "", ""),
             Self::Collector => {
-                ("a collector", "url credentials", "ca cert key interval give_up_after")
+                ("a collector", "url credentials", "name ca cert key interval give_up_after")
             }
-            Self::Nats => ("a nats", "url", "ca cert key interval credentials subject auth_file"),
-            Self::Otlp => ("an otlp", "url", "ca cert key interval headers_file"),
+            Self::Nats => {
+                ("a nats", "url", "name ca cert key interval credentials subject auth_file")
+            }
+            Self::Otlp => ("an otlp", "url", "name ca cert key interval headers_file"),
         }
     }
 }
@@ -84,12 +88,16 @@ impl Kind {
 impl Sink {
     /// Its cursor is kept under this.
     pub(crate) fn name(&self) -> String {
-        match (&self.path, &self.url, &self.subject) {
-            (Some(path), ..) => path.display().to_string(),
-            (_, Some(url), Some(subject)) => format!("{url} {subject}"),
-            (_, Some(url), None) => url.trim_end_matches('/').into(),
-            _ => "stdout".into(),
-        }
+        let Some(url) = &self.url else {
+            return self.path.as_ref().map_or("stdout".into(), |path| path.display().to_string());
+        };
+        // What it published without credentials was of no use to a collector, and goes again with them.
+        let unsigned =
+            (self.kind == Kind::Nats && self.credentials.is_none()).then_some("(unsigned)");
+        let words = [Some(url.trim_end_matches('/')), self.subject.as_deref(), unsigned];
+        self.name
+            .clone()
+            .unwrap_or_else(|| words.into_iter().flatten().collect::<Vec<_>>().join(" "))
     }
 
     /// The highest class that it is given. `None` if it may not run at all.
@@ -143,6 +151,11 @@ impl Sink {
                 );
             }
         }
+        let is_name = |name: &String| {
+            (1..=64).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+        };
+        ensure!(self.name.iter().all(is_name), "a name is 1 to 64 letters, digits, -, _ and .");
         ensure!(self.cert.is_some() == self.key.is_some(), "cert and key go together");
         ensure!(
             self.interval.is_none_or(|time| time <= Duration::from_secs(60)),

@@ -1,13 +1,16 @@
 //! What is known of one VM: who it is and where to witness it.
 
 use std::{
+    collections::BTreeMap,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::PathBuf,
     sync::Arc,
     time::SystemTime,
 };
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
+use crosswitness_common::{claims::is_traceparent, frame::PORT};
+use crosswitness_gateway::allowlist::Pattern;
 use serde::{Deserialize, Serialize};
 
 use super::Globs;
@@ -29,6 +32,16 @@ pub(crate) struct Rule {
     ids: Globs,
     expect: Option<Vec<Expectation>>,
     vsock_ports: Option<Vec<u32>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) log_port: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) log_path: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) log_tags: Option<BTreeMap<String, String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) proxy_port: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) allowed_hosts: Option<Vec<Pattern>>,
     /// It is a policy's, and holds even against an entry.
     #[serde(skip)]
     pub(super) binds: bool,
@@ -43,22 +56,8 @@ impl TryFrom<String> for Traceparent {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let is_hex = |part: &str, digits: usize| {
-            part.len() == digits
-                && part.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
-        };
-        let is_id =
-            |part: &str, digits| is_hex(part, digits) && part.bytes().any(|byte| byte != b'0');
-        match text.split('-').collect::<Vec<_>>()[..] {
-            ["00", trace, parent, flags]
-                if is_id(trace, 32) && is_id(parent, 16) && is_hex(flags, 2) =>
-            {
-                Ok(Self(text.into()))
-            }
-            _ => Err(
-                "expected a W3C traceparent: 00-<32 hex>-<16 hex>-<2 hex>, in lower case, with no id all zeros",
-            ),
-        }
+        let why = "expected a W3C traceparent: 00-<32 hex>-<16 hex>-<2 hex>, in lower case, with no id all zeros";
+        if is_traceparent(&text) { Ok(Self(text.into())) } else { Err(why) }
     }
 }
 
@@ -101,13 +100,28 @@ pub(crate) struct VmSpec {
     pub(crate) fc_metrics: Option<PathBuf>,
     pub(crate) pod_uid: Option<String>,
     pub(crate) traceparent: Option<Traceparent>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) log_port: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) log_path: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) log_tags: Option<BTreeMap<String, String>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) proxy_port: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) allowed_hosts: Option<Vec<Pattern>>,
+    /// A policy has given its allowlist, and nothing adds to that.
+    #[serde(skip)]
+    pub(crate) allowlist_binds: bool,
     #[serde(skip)]
     pub(crate) found: Option<Found>,
 }
 
 impl VmSpec {
     pub(crate) fn paths(&mut self) -> impl Iterator<Item = &mut PathBuf> {
-        [&mut self.netns, &mut self.vsock_uds, &mut self.fc_metrics].into_iter().flatten()
+        [&mut self.netns, &mut self.vsock_uds, &mut self.fc_metrics, &mut self.log_path]
+            .into_iter()
+            .flatten()
     }
 
     /// What the entry says holds, and discovery fills in the rest. TAPs add up.
@@ -130,14 +144,25 @@ impl VmSpec {
 
     /// For each setting, the first rule that matches and has it.
     pub(crate) fn under(mut self, rules: &[Rule]) -> Self {
-        for rule in rules.iter().rev().filter(|rule| rule.binds && rule.ids.matches(&self.id)) {
-            self.expect = rule.expect.clone().or(self.expect);
-            self.vsock_ports = rule.vsock_ports.clone().or(self.vsock_ports);
+        fn settle<T: Clone>(
+            own: &mut Option<T>,
+            rules: &[&Rule],
+            of: impl Fn(&Rule) -> &Option<T>,
+        ) {
+            let first = |binds: bool| {
+                rules.iter().filter(|rule| rule.binds == binds).find_map(|rule| of(rule).clone())
+            };
+            *own = first(true).or(own.take()).or_else(|| first(false));
         }
-        for rule in rules.iter().filter(|rule| rule.ids.matches(&self.id)) {
-            self.expect = self.expect.or_else(|| rule.expect.clone());
-            self.vsock_ports = self.vsock_ports.or_else(|| rule.vsock_ports.clone());
-        }
+        let rules: Vec<&Rule> = rules.iter().filter(|rule| rule.ids.matches(&self.id)).collect();
+        settle(&mut self.expect, &rules, |rule| &rule.expect);
+        settle(&mut self.vsock_ports, &rules, |rule| &rule.vsock_ports);
+        settle(&mut self.log_port, &rules, |rule| &rule.log_port);
+        settle(&mut self.log_path, &rules, |rule| &rule.log_path);
+        settle(&mut self.log_tags, &rules, |rule| &rule.log_tags);
+        settle(&mut self.proxy_port, &rules, |rule| &rule.proxy_port);
+        settle(&mut self.allowed_hosts, &rules, |rule| &rule.allowed_hosts);
+        self.allowlist_binds |= rules.iter().any(|rule| rule.binds && rule.allowed_hosts.is_some());
         self
     }
 
@@ -215,7 +240,7 @@ impl VmSpec {
             "vm {id}: a guest's cid is 3 or more, or 1 for vsock loopback"
         );
         ensure!(self.pid.is_none_or(|pid| pid > 0), "vm {id}: a pid is 1 or more");
-        Ok(())
+        check_ports(self.log_port, self.proxy_port).with_context(|| format!("vm {id}"))
     }
 
     /// Identity comes from the device and the channel, so no two VMs may have the same.
@@ -232,4 +257,13 @@ impl VmSpec {
             None => Ok(()),
         }
     }
+}
+
+pub(super) fn check_ports(log: Option<u32>, proxy: Option<u32>) -> Result<()> {
+    for port in log.iter().chain(&proxy) {
+        ensure!((1..u32::MAX).contains(port), "{port} is no vsock port");
+        ensure!(*port != PORT, "vsock port {PORT} is the channel's");
+    }
+    ensure!(log.is_none() || log != proxy, "log_port and proxy_port are the same");
+    Ok(())
 }

@@ -79,6 +79,14 @@ impl Gaps {
         }
     }
 
+    /// Why a connection that we accepted ourselves may have no declaration.
+    pub(super) fn excuse_request(&self, at: Time, window: Duration) -> Option<Reason> {
+        let overflow = self.reaches(Gap::Overflow, at, window).then_some(Reason::GuestOverflow);
+        overflow.or(self
+            .reaches(Gap::Channel, at, Duration::from_nanos(1))
+            .then_some(Reason::ChannelGap))
+    }
+
     /// Why a flow may have no declaration.
     pub(super) fn excuse_flow(&self, flow: &Flow, at: Time, window: Duration) -> Option<Reason> {
         // Without a SYN it may be the rest of a connection, or a reply, whose start we missed.

@@ -16,11 +16,13 @@ mod model;
 pub(crate) mod pair;
 mod pending;
 pub(crate) mod recorded;
+pub(crate) mod requests;
 #[cfg(test)]
 mod rig;
 mod settle;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 use std::{
     collections::{BTreeMap, HashMap},

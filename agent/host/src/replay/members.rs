@@ -51,6 +51,7 @@ pub(crate) struct Members {
     pub(super) opening: Option<EventId>,
     pub(super) reason: String,
     pub(super) recounts: Vec<Recount>,
+    pub(super) served: bool,
     shape: String,
     src_addr: Option<IpAddr>,
     pub(super) state: String,

@@ -117,9 +117,17 @@ impl Run {
                 .filter_map(|id| (*id).into())
                 .any(|id| self.losses.get(&id).is_some());
             let of_overflow = cites_loss && judgement.reason == Some(Reason::GuestOverflow);
-            if self.joins.is_none() || of_overflow {
-                out.judge(&self.tuning.spec.id, fact.time, None, judgement);
-                return of_overflow;
+            // So is the gateway's, whose join is not replayed.
+            let stands = of_overflow || fact.passage.is_some();
+            if self.joins.is_none() || stands {
+                out.judge(
+                    &self.tuning.spec.id,
+                    fact.time,
+                    None,
+                    judgement,
+                    fact.passage.as_deref(),
+                );
+                return stands;
             }
         }
         let (Some(event), Some(_)) = (event, &self.joins) else { return true };
@@ -209,13 +217,15 @@ impl Run {
                 );
             }
             (_, _, source::EXITED, _) => return self.processes.exit(said.guest_pid),
-            (_, _, source::CONNECT, Some(tuple)) => Some(Input::Declared(Declaration {
-                event,
-                tuple,
-                process: Arc::new(self.processes.describe(said.guest_pid, &said.guest_comm)),
-                midstream: said.midstream,
-                buffered: members.catching_up,
-            })),
+            (_, _, source::CONNECT, Some(tuple)) if !members.served => {
+                Some(Input::Declared(Declaration {
+                    event,
+                    tuple,
+                    process: Arc::new(self.processes.describe(said.guest_pid, &said.guest_comm)),
+                    midstream: said.midstream,
+                    buffered: members.catching_up,
+                }))
+            }
             (_, _, source::CLOSED, Some(tuple)) => Some(Input::DeclaredClose(DeclaredClose {
                 event,
                 tuple,
@@ -308,7 +318,7 @@ impl Run {
                 .clock
                 .1
                 .and_then(|wall| wall.checked_sub(self.clock.0.saturating_sub(at)).ok());
-            out.judge(&self.tuning.spec.id, time, None, &judgement);
+            out.judge(&self.tuning.spec.id, time, None, &judgement, None);
         }
     }
 }

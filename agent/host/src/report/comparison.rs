@@ -21,6 +21,7 @@ use super::{
     row::{self, Row},
     timeline::{Lane, Timeline},
 };
+use crate::join::requests::Passage;
 
 /// Groups past this many are counted in the summary and not listed. Findings have their own.
 const MAX_ROWS: usize = 20_000;
@@ -159,12 +160,12 @@ impl Comparison {
         self.vms.get_mut(id)
     }
 
-    pub(crate) fn add(&mut self, Fact { line, position, time, detail }: &Fact) {
+    pub(crate) fn add(&mut self, Fact { line, position, time, detail, passage }: &Fact) {
         self.was_off |= matches!(detail, Detail::Agent(news) if news.recording == "off");
         let Some(id) = position.vm() else { return };
         let wanted = match detail {
             Detail::Verdict(judgement) if !self.replays => {
-                return self.judge(id, *time, Some(&line.id), judgement);
+                return self.judge(id, *time, Some(&line.id), judgement, passage.as_deref());
             }
             Detail::Verdict(judgement) => self.filter.takes_verdict(judgement),
             Detail::Deed(deed) => self.filter.takes_deed(deed),
@@ -223,6 +224,7 @@ impl Comparison {
         time: Option<Timestamp>,
         event: Option<&str>,
         judgement: &Judgement<Id>,
+        passage: Option<&Passage>,
     ) {
         let (wanted, finding) =
             (self.filter.takes_verdict(judgement), judgement.verdict.is_finding(judgement.reason));
@@ -238,7 +240,8 @@ impl Comparison {
             side.map(|Connection { dst_addr, dst_port, proto, .. }| (dst_addr, dst_port, proto))
         });
         let process = process.as_ref().map(|process| (&process.comm, &process.exe));
-        let common = (id, verdict, reason, sides, process, context, bytes.is_some(), names);
+        let common =
+            (id, verdict, reason, sides, process, context, bytes.is_some(), names, passage);
         let key = self.hashers.each_ref().map(|hasher| hasher.hash_one(common));
         let index = &mut self.index[usize::from(finding)];
         if index.len() == MAX_ROWS && !index.contains_key(&key) {
@@ -246,7 +249,7 @@ impl Comparison {
             return;
         }
         let number = *index.entry(key).or_insert_with(|| {
-            self.rows.push(Row::new(id, judgement));
+            self.rows.push(Row::new(id, judgement, passage));
             self.rows.len() - 1
         });
         let row = &mut self.rows[number];

@@ -12,6 +12,8 @@ use crosswitness_evidence::{
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer};
 
+use crate::join::requests::Passage;
+
 /// An event that a verdict cites, if its id is of our kind.
 #[derive(Clone, Copy)]
 pub(crate) struct Cited(Option<EventId>);
@@ -94,6 +96,8 @@ pub(crate) struct Fact<'a> {
     pub(crate) position: Position<'a>,
     pub(crate) time: Option<Timestamp>,
     pub(crate) detail: Detail,
+    /// For a verdict on a connection through the gateway.
+    pub(crate) passage: Option<Box<Passage>>,
 }
 
 #[expect(clippy::large_enum_variant, reason = "nearly every record is an event")]
@@ -124,7 +128,7 @@ impl<'a> Record<'a> {
             Some("verdict") => {
                 Detail::Verdict(line.data().map_err(|error| why("a valid verdict", error))?)
             }
-            Some("flow" | "vsock") if line.data.contains("\"opening\"") => {
+            Some("flow" | "gateway" | "vsock") if line.data.contains("\"opening\"") => {
                 line.data().map_or(Detail::Other, Detail::Closing)
             }
             Some("vmm") => line
@@ -132,6 +136,7 @@ impl<'a> Record<'a> {
                 .ok()
                 .filter(|deed| deed.finding)
                 .map_or(Detail::Other, Detail::Deed),
+            Some("app") => Detail::Declaration,
             Some("vm") => Detail::Vm(news()),
             Some("loss") => Detail::Loss(news()),
             Some("agent") => Detail::Agent(news()),
@@ -143,6 +148,13 @@ impl<'a> Record<'a> {
             _ => Detail::Other,
         };
         let time = line.time.as_deref().and_then(|time| time.parse().ok());
-        Ok(Self::Event(Fact { position: line.position(), line, time, detail }))
+        #[derive(Deserialize)]
+        struct Through {
+            gateway: Box<Passage>,
+        }
+        let is_through = matches!(detail, Detail::Verdict(_)) && line.data.contains("\"gateway\":");
+        let passage =
+            is_through.then(|| line.data().ok()).flatten().map(|Through { gateway }| gateway);
+        Ok(Self::Event(Fact { position: line.position(), line, time, detail, passage }))
     }
 }

@@ -40,7 +40,7 @@ pub(crate) enum Status {
 /// How far a report's input can be trusted. Its text is safe to print.
 #[derive(Serialize)]
 pub(crate) struct Assurance {
-    status: Status,
+    pub(crate) status: Status,
     message: String,
     pub(crate) notes: Vec<String>,
     /// Findings may have been in lines that were withheld or unreadable.

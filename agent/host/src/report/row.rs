@@ -7,8 +7,11 @@ use crosswitness_evidence::{
         ByteCheck, ByteChecks, Connection, Context, Judgement, Names, Process, Reason, Verdict,
     },
 };
+use crosswitness_gateway::job::Decision;
 use jiff::Timestamp;
 use serde::{Serialize, Serializer};
+
+use crate::join::requests::Passage;
 
 const MAX_NAME: usize = 253;
 
@@ -40,6 +43,8 @@ pub(crate) struct Row {
     pub(super) rx_bytes: Option<u64>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     context: Vec<Context>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    gateway: Option<Passage>,
     /// The ids of the first few verdict events.
     pub(super) events: Vec<String>,
 }
@@ -62,7 +67,7 @@ pub(super) fn sides<Id>(judgement: &Judgement<Id>) -> [Option<&Connection>; 2] {
 }
 
 impl Row {
-    pub(crate) fn new<Id>(vm: &str, judgement: &Judgement<Id>) -> Self {
+    pub(crate) fn new<Id>(vm: &str, judgement: &Judgement<Id>, passage: Option<&Passage>) -> Self {
         let [declared, witnessed] = sides(judgement).map(Option::<&_>::cloned);
         Self {
             vm: vm.into(),
@@ -80,6 +85,7 @@ impl Row {
             tx_bytes: None,
             rx_bytes: None,
             context: judgement.context.clone(),
+            gateway: passage.cloned(),
             events: Vec::new(),
         }
     }
@@ -135,7 +141,18 @@ impl Row {
             Context::GuestSilent => "declarer silent",
             Context::GuestReportedDrops => "declarer reported drops",
         });
+        let decision = self.gateway.as_ref().and_then(|passage| match passage.decision? {
+            Decision::Allowed => passage.target.as_ref().map(|_| "through the gateway"),
+            Decision::Denied => Some("denied: not on the allowlist"),
+            Decision::Guarded => Some("denied: the host's own or a metadata address"),
+            Decision::Malformed => Some("no valid request"),
+            Decision::Refused => Some("refused by the gateway"),
+        });
         let notes = [
+            decision.map(String::from),
+            self.gateway.as_ref().and_then(|passage| {
+                Some(format!("declared {}", passage.declared_target.as_ref()?))
+            }),
             same_port.map(|port| format!("same source port {port}")),
             bytes("sent", self.bytes.and_then(|bytes| bytes.tx)),
             bytes("received", self.bytes.and_then(|bytes| bytes.rx)),

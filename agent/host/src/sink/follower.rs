@@ -223,6 +223,9 @@ impl Follower {
             }
         }
         self.cursor.next_seq = last.map_or(self.cursor.next_seq, |seq| seq + 1);
+        if self.backoff > RETRY {
+            tracing::info!("sink {} works again", self.name);
+        }
         (self.last_delivery, self.backoff) = (SystemTime::now(), RETRY);
         self.saved.save(&self.cursor)?;
         self.troubles.set(&self.name, None);

@@ -55,16 +55,27 @@ pub(crate) fn check(sink: &config::Sink, config: &Config) -> Result<()> {
         .filter_map(|other| other.path.as_deref())
         .filter(|other| real(other) == real(path));
     ensure!(same.count() == 1, "two sinks write to {}", real(path).display());
+    check_apart(path, config).map_err(|error| anyhow::anyhow!("{error}; check the sink's path"))
+}
+
+fn check_apart(path: &Path, config: &Config) -> Result<()> {
     let state = STATE_FILES.map(|name| real(&config.state_dir).join(name));
     let given = config.origins.files.iter().chain(&config.signing.key_file);
     let given = given.chain(config.sinks.iter().flat_map(config::Sink::inputs));
     let mut own = state.into_iter().chain(given.map(|path| real(path)));
     ensure!(
         !own.any(|own| real(path).starts_with(own)),
-        "{} is one of the agent's own files; check the sink's path",
+        "{} is one of the agent's own files",
         path.display()
     );
     Ok(())
+}
+
+/// Fails if guests would be writing into evidence, or into anything else of the agent's.
+pub(crate) fn check_guests_file(path: &Path, config: &Config) -> Result<()> {
+    let mut sinks = config.sinks.iter().filter_map(|sink| sink.path.as_deref());
+    ensure!(sinks.all(|sink| real(sink) != real(path)), "{} is a sink's file", path.display());
+    check_apart(path, config)
 }
 
 /// Sinks that are known to be able to start.

@@ -1,43 +1,29 @@
 //! Keeps one VM's channel open, and its guest within its share.
 
-use std::time::Duration;
+use std::{rc::Rc, time::Duration};
 
-use anyhow::{Context, anyhow};
 use crosswitness_common::frame::PORT;
 
 use super::{
     guest::Guest,
     journal::{Journal, Share},
+    listening::Listening,
     status::Witness,
     vsock::to_port,
 };
 use crate::{
     agent::Host,
     bucket::Bucket,
-    channel::{
-        Inbox, Message,
-        unix::{Address, Listener},
-        vsock::Registration,
-    },
+    channel::{Inbox, Message},
     config::{Config, VmSpec},
     join::input::{Gap, Input},
     loss::Stage,
-    witness::require_host_wide,
 };
 
 /// A guest may send this many seconds' worth of frames at once.
 const BURST: Duration = Duration::from_secs(5);
 /// A large frame counts as one for each this many bytes.
 const BYTES_PER_FRAME: usize = 512;
-
-enum Listening {
-    /// The VM has no vsock.
-    Nowhere,
-    Unix(String, Listener),
-    Vsock(u32, #[expect(dead_code, reason = "held while we listen")] Registration),
-    /// Holds where we should, and why we do not.
-    Down(String, String),
-}
 
 pub(super) struct Channel {
     pub(super) inbox: Inbox,
@@ -61,39 +47,8 @@ impl Channel {
         }
     }
 
-    /// Listens where the spec says, again if the socket's file has been taken away.
     pub(super) fn reconcile(&mut self, host: &Host, spec: &VmSpec) {
-        let address = spec.hybrid().map(|(base, pid)| Address { base, pid });
-        match (&self.listening, &address) {
-            (Listening::Unix(_, listener), Some(address)) if listener.serves(address) => return,
-            (Listening::Vsock(cid, _), None) if Some(*cid) == spec.cid => return,
-            _ => self.listening = Listening::Nowhere,
-        }
-        let (target, listening) =
-            match (address, spec.cid, spec.found.as_ref().and_then(|found| found.vsock.as_ref())) {
-                (Some(address), ..) => {
-                    let path = address.path().to_string_lossy().into_owned();
-                    (
-                        path.clone(),
-                        Listener::bind(&address, self.inbox.door())
-                            .map(|listener| Listening::Unix(path, listener)),
-                    )
-                }
-                (None, Some(cid), _) => {
-                    let allowed = require_host_wide(host.config().witness.host_wide)
-                        .context("a cid needs an AF_VSOCK listener");
-                    let registered = allowed
-                        .and_then(|()| host.vsock.register(cid, self.inbox.door(), &host.recorder));
-                    (
-                        format!("cid {cid}"),
-                        registered.map(|registration| Listening::Vsock(cid, registration)),
-                    )
-                }
-                (None, None, Some(Err(why))) => ("vsock".into(), Err(anyhow!("{why}"))),
-                _ => return,
-            };
-        self.listening =
-            listening.unwrap_or_else(|error| Listening::Down(target, format!("{error:#}")));
+        self.listening.reconcile(host, spec, PORT, || Rc::new(self.inbox.door()));
     }
 
     pub(super) fn exists(&self) -> bool {
@@ -106,12 +61,7 @@ impl Channel {
     }
 
     pub(super) fn witness(&self) -> Witness {
-        match &self.listening {
-            Listening::Nowhere => Witness::absent("channel", "the VM has no vsock"),
-            Listening::Unix(path, _) => Witness::live("channel", path, "unix"),
-            Listening::Vsock(cid, _) => Witness::live("channel", &format!("cid {cid}"), "vsock"),
-            Listening::Down(target, why) => Witness::down("channel", target, why),
-        }
+        self.listening.witness("channel")
     }
 
     /// Whether the guest's frames may be read now. If not, it feels backpressure and loses nothing.

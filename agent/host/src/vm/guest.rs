@@ -2,7 +2,11 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use crosswitness_common::frame::{Frame, NET, source};
+use crosswitness_common::{
+    claims::APP_EVENT,
+    frame::{Frame, NET, source},
+    proto::Proto,
+};
 use crosswitness_evidence::{data::Data, event::Kind, seal::Effect, verdict::Context};
 use serde::Serialize;
 
@@ -242,7 +246,7 @@ impl Guest {
             .with("heartbeatsPromised", self.promised_heartbeats)
     }
 
-    fn accept(&mut self, Declared { frame, tuple }: &Declared, journal: &mut Journal) {
+    fn accept(&mut self, Declared { frame, tuple, claims }: &Declared, journal: &mut Journal) {
         if std::mem::take(&mut self.silent) {
             if self.promised_heartbeats {
                 journal.tell(Input::Context(Context::GuestSilent, false));
@@ -251,13 +255,32 @@ impl Guest {
         }
         self.last_frame = journal.now();
         self.declarations += 1;
+        let target = claims.as_ref().and_then(|claims| claims.1.as_ref());
+        if let Some((claims, _)) = claims.as_deref().filter(|_| frame.probe_source == APP_EVENT) {
+            let data = Data::new()
+                .with("event", &claims.event)
+                .with("attributes", &claims.attributes)
+                .with_some("claimedTraceparent", claims.traceparent.as_ref())
+                .with("process", self.processes.describe(frame.guest_pid, &frame.guest_comm));
+            return journal.ties.declare(
+                journal.now(),
+                journal.labels.window,
+                target.cloned(),
+                data,
+            );
+        }
+        let is_served = tuple.is_some_and(|tuple| {
+            tuple.proto == Proto::Vsock && journal.requests.ports.contains_key(&tuple.remote_port)
+        });
         // What a guest says of the time before it reached us is believed only just after.
         let catching_up = self.reached.is_some_and(|at| journal.now() < at + CATCH_UP);
         let looks_back = frame.buffered == Some(true) || frame.probe_source == source::STILL_OPEN;
         let data = Data::new()
             .with("guest", Said::from(frame))
             .with_some("connection", tuple.map(|t| t.connection()))
-            .with_some("catchingUp", looks_back.then_some(catching_up));
+            .with_some("catchingUp", looks_back.then_some(catching_up))
+            .with_some("served", is_served.then_some(true))
+            .with_some("target", target);
         let event = journal.write(Kind::declaration(&frame.probe_source), data);
         match (&*frame.probe_source, *tuple) {
             (source::HELLO, _) => {
@@ -280,13 +303,19 @@ impl Guest {
                 );
             }
             (source::EXITED, _) => self.processes.exit(frame.guest_pid),
-            (source::CONNECT, Some(tuple)) => journal.tell(Input::Declared(Declaration {
-                event,
-                tuple,
-                process: Arc::new(self.processes.describe(frame.guest_pid, &frame.guest_comm)),
-                midstream: frame.midstream == Some(true),
-                buffered: frame.buffered == Some(true) && catching_up,
-            })),
+            (source::CONNECT, Some(tuple)) => {
+                let declaration = Declaration {
+                    event,
+                    tuple,
+                    process: Arc::new(self.processes.describe(frame.guest_pid, &frame.guest_comm)),
+                    midstream: frame.midstream == Some(true),
+                    buffered: frame.buffered == Some(true) && catching_up,
+                };
+                match is_served {
+                    true => journal.requests.declare(journal.now(), declaration, target.cloned()),
+                    false => journal.tell(Input::Declared(declaration)),
+                }
+            }
             (source::CLOSED, Some(tuple)) => {
                 let (sent, received) = (frame.tx_bytes, frame.rx_bytes);
                 journal.tell(Input::DeclaredClose(DeclaredClose { event, tuple, sent, received }));

@@ -14,13 +14,14 @@ use crosswitness_evidence::{
 };
 use serde::Serialize;
 
-use super::{clock::Clock, labels::Labels, trail::Trail};
+use super::{clock::Clock, labels::Labels, ties::Ties, trail::Trail};
 use crate::{
     bucket::Bucket,
     join::{
         Judgement, Settings,
         input::{Gap, Input, Time, Tuple},
         pair::Joins,
+        requests::{Passage, Requests},
     },
     log::Recorder,
     loss::{Loss, Stage},
@@ -49,6 +50,8 @@ type Stamp = (Arc<str>, Data);
 pub(super) enum Share {
     Guest,
     Inbound,
+    /// Relayed lines, which must not crowd out declarations.
+    Logs,
 }
 
 pub(super) struct Journal {
@@ -59,6 +62,8 @@ pub(super) struct Journal {
     /// None for a run that is only being closed, whose id may be a living VM's.
     pub(super) metrics: Option<VmMetrics>,
     pub(super) joins: Joins,
+    pub(super) requests: Requests,
+    pub(super) ties: Ties,
     pub(super) trail: Trail,
     pub(super) labels: Labels,
     now: Time,
@@ -68,9 +73,9 @@ pub(super) struct Journal {
     /// The wall time at which the kernel was last asked for its losses.
     earlier: SystemTime,
     /// This turn's [`Self::stamp`] for each form of event, once it is needed.
-    stamps: [Option<Stamp>; 5],
+    stamps: [Option<Stamp>; 6],
     drafts: Drafts,
-    disk: [Bucket; 2],
+    disk: [Bucket; 3],
     /// With a connection that stands for those that the guest's overflow hid.
     losses: BTreeMap<Stage, (Loss, Option<Tuple>)>,
     losses_due: Time,
@@ -92,6 +97,8 @@ impl Journal {
             pod: None,
             metrics: None,
             joins: Joins::new(settings),
+            requests: Requests::default(),
+            ties: Ties::default(),
             trail: Trail::default(),
             labels: Labels::new(settings.window),
             now: Time::ZERO,
@@ -100,7 +107,7 @@ impl Journal {
             earlier: SystemTime::now(),
             stamps: Default::default(),
             drafts: Drafts::default(),
-            disk: [(); 2].map(|()| Bucket::new(bytes_per_hour, Duration::from_secs(3600))),
+            disk: [(); 3].map(|()| Bucket::new(bytes_per_hour, Duration::from_secs(3600))),
             losses: BTreeMap::new(),
             losses_due: Time::ZERO,
             verdicts: BTreeMap::new(),
@@ -125,6 +132,11 @@ impl Journal {
 
     pub(super) fn has_room(&mut self, share: Share) -> bool {
         self.disk[share as usize].has_tokens(self.monotonic)
+    }
+
+    /// For what is written elsewhere.
+    pub(super) fn spend(&mut self, share: Share, bytes: u64) {
+        self.disk[share as usize].spend(bytes);
     }
 
     pub(super) fn write(&mut self, kind: Kind, data: Data) -> EventId {
@@ -152,7 +164,7 @@ impl Journal {
                 .with("runId", run)
                 .with("hostReceivedAt", &time)
                 .with("specSignatureHash", &self.spec_hash),
-            Kind::Declaration(_) => stamped(data, "declared"),
+            Kind::Declaration(_) | Kind::App | Kind::Log => stamped(data, "declared"),
             Kind::Verdict => stamped(data, "joined"),
             _ => stamped(data, "witnessed"),
         };
@@ -165,7 +177,8 @@ impl Journal {
             Kind::Probe(_) => 1,
             Kind::Declaration(_) => 2,
             Kind::Verdict => 3,
-            _ => 4,
+            Kind::App | Kind::Log => 4,
+            _ => 5,
         };
         if self.stamps[form].is_none() {
             self.stamps[form] = Some(self.stamp(&kind));
@@ -205,6 +218,7 @@ impl Journal {
     /// Records any verdict that follows.
     pub(super) fn tell(&mut self, input: Input) {
         self.trail.note(&input);
+        self.requests.observe(self.now, &input);
         let verdicts = self.joins.observe(self.now, input);
         self.judge(verdicts);
     }
@@ -219,6 +233,9 @@ impl Journal {
     pub(super) fn hello(&mut self, net: bool, vsock: bool) {
         self.tell(Input::Hello { promises: net });
         self.tell_vsock(Input::Hello { promises: vsock });
+        if vsock {
+            self.requests.promise(self.now);
+        }
     }
 
     pub(super) fn tell_opening(&mut self, event: EventId, tuple: Tuple, allowed: bool) {
@@ -229,6 +246,7 @@ impl Journal {
     pub(super) fn retune(&mut self, settings: &Settings) {
         self.joins.net.retune(self.now, settings.clone());
         self.joins.vsock.retune(self.now, settings.clone());
+        self.requests.retune(self.now, settings);
         self.labels.window = settings.window;
         self.trail.may_have_changed = true;
         self.stamps = Default::default();
@@ -246,7 +264,15 @@ impl Journal {
     }
 
     pub(super) fn next_deadline(&mut self) -> Option<Time> {
-        self.joins.next_deadline().into_iter().chain(self.labels.next_due()).min()
+        [
+            self.joins.next_deadline(),
+            self.requests.next_deadline(),
+            self.labels.next_due(),
+            self.ties.next_due(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub(super) fn expire(&mut self) {
@@ -254,6 +280,8 @@ impl Journal {
         self.give(named);
         let verdicts = self.joins.expire(self.now);
         self.judge(verdicts);
+        let verdicts = self.requests.expire(self.now);
+        self.release(verdicts, self.now);
     }
 
     /// Judges and reports all that is left. If the VM `goes_on`, the other side may yet come.
@@ -263,7 +291,19 @@ impl Journal {
         self.judge(verdicts);
         let named = self.labels.expire(Time::MAX);
         self.give(named);
+        let verdicts = self.requests.finish(self.now, goes_on);
+        self.release(verdicts, Time::MAX);
         self.report_losses(true);
+    }
+
+    /// Writes the gateway's verdicts, and the applications' events that are due.
+    fn release(&mut self, verdicts: Vec<(Judgement, Passage)>, until: Time) {
+        verdicts
+            .iter()
+            .for_each(|(judgement, passage)| self.write_verdict(judgement, Some(passage)));
+        for data in self.ties.expire(until) {
+            self.write(Kind::App, data);
+        }
     }
 
     fn judge(&mut self, verdicts: Vec<Judgement>) {
@@ -274,14 +314,16 @@ impl Journal {
     }
 
     pub(super) fn give(&mut self, verdicts: impl IntoIterator<Item = Judgement>) {
-        for judgement in verdicts {
-            METRICS.count_verdict(judgement.verdict, judgement.reason);
-            *self.verdicts.entry(judgement.verdict).or_default() += 1;
-            if judgement.is_finding() {
-                self.count_finding("guest");
-            }
-            self.write(Kind::Verdict, judgement.data());
+        verdicts.into_iter().for_each(|judgement| self.write_verdict(&judgement, None));
+    }
+
+    fn write_verdict(&mut self, judgement: &Judgement, passage: Option<&Passage>) {
+        METRICS.count_verdict(judgement.verdict, judgement.reason);
+        *self.verdicts.entry(judgement.verdict).or_default() += 1;
+        if judgement.is_finding() {
+            self.count_finding("guest");
         }
+        self.write(Kind::Verdict, judgement.data().with_some("gateway", passage));
     }
 
     pub(super) fn lose(&mut self, stage: Stage, count: u64) {

@@ -28,11 +28,13 @@ use super::{
     downtime::Downtime,
     journal::Journal,
     links::Links,
+    services::Services,
     status::{self, Status, Witness},
 };
 use crate::{
     agent::Host,
     config::{Config, Expectation, VmSpec},
+    gateway,
     join::{
         self, Judgement,
         input::{Declaration, Gap, Input},
@@ -99,6 +101,7 @@ impl Vm {
                 earlier.as_ref().is_some_and(|earlier| earlier.state.silenced),
                 &mut journal,
             ),
+            services: Services::new(),
             links: Links::new(host.clone()),
             downtime: Downtime::new(config.join.window, restarted, &clock),
             unobserved: earlier
@@ -208,6 +211,7 @@ impl Vm {
         let mut witnesses = self.links.witnesses(spec);
         witnesses.extend([self.channel.witness(), self.vsock.witness()]);
         witnesses.extend(self.vmm.witnesses(&self.host, spec));
+        witnesses.extend(self.services.witnesses());
         let found = spec.found.as_ref();
         let text = |path: Option<&std::path::PathBuf>| {
             path.map(|path| path.to_string_lossy().into_owned())
@@ -275,6 +279,7 @@ impl Vm {
     /// Releases everything, judges what is left, and writes the summary.
     pub(super) async fn end(mut self, reason: &'static str) {
         self.journal.begin_turn(&self.clock);
+        self.end_passages().await;
         self.hear_last_frames().await;
         self.vsock.unwatch(&mut self.journal);
         self.vmm.close(&mut self.journal);
@@ -306,6 +311,23 @@ impl Vm {
             self.journal.mark_last(Effect::Ended);
         }
         self.journal.record(&self.host.recorder).await;
+    }
+
+    async fn end_passages(&mut self) {
+        let (services, deadline) = (&mut self.services, time::Instant::now() + 2 * LAST_FRAMES);
+        services.close(&self.host, &self.spec, &mut self.journal);
+        while (!services.passages.is_empty() || !services.queue.is_empty())
+            && time::Instant::now() < deadline
+            && let Ok(message) = time::timeout_at(deadline, services.queue.recv()).await
+        {
+            services.hear(message, &self.host, &self.spec, &mut self.journal);
+            self.journal.record(&self.host.recorder).await;
+        }
+        services.passages.abandon(&mut self.journal);
+        if self.journal.metrics.is_some() {
+            std::sync::LazyLock::get(&gateway::METRICS)
+                .inspect(|metrics| metrics.forget(&gateway::label(&self.spec)));
+        }
     }
 
     async fn hear_last_frames(&mut self) {

@@ -10,9 +10,13 @@ mod journal;
 mod labels;
 mod life;
 mod links;
+mod listening;
+mod passages;
 mod probes;
 pub(crate) mod processes;
+mod services;
 pub(crate) mod status;
+mod ties;
 mod traffic;
 mod trail;
 mod vmm;
@@ -28,6 +32,7 @@ use downtime::Downtime;
 use journal::Journal;
 use links::Links;
 use probes::Probes;
+use services::Services;
 use status::{Status, Witness};
 use tokio::{
     sync::{mpsc, watch},
@@ -79,6 +84,7 @@ struct Vm {
     journal: Journal,
     links: Links,
     channel: Channel,
+    services: Services,
     vmm: Vmm,
     vsock: Vsock,
     probes: Probes,
@@ -150,6 +156,7 @@ impl Vm {
         let behind = self.has_backlog() || self.downtime.awaits_redial();
         let changed = self.links.changed.clone();
         let (mut message, mut record, mut sighting, mut reconcile) = (None, None, None, false);
+        let mut passage = None;
         tokio::select! {
             // Frames first, so that a hello is heard before the flow that follows it.
             biased;
@@ -162,6 +169,7 @@ impl Vm {
             heard = self.channel.inbox.queue.recv(), if may_read => message = heard,
             seen = self.links.records.recv() => record = seen,
             seen = self.sightings.recv() => sighting = seen,
+            heard = self.services.queue.recv() => passage = heard,
             () = self.host.pulse.resumed.notified() => {}
             () = time::sleep(sleep) => {}
         }
@@ -187,6 +195,7 @@ impl Vm {
         self.links.take_records(record, &self.clock, &mut self.journal);
         self.links.stirred |= sighting.is_some();
         self.take_sightings(sighting);
+        self.services.hear(passage, &self.host, &self.spec, &mut self.journal);
         self.do_what_is_due(reconcile).await;
         self.journal.record(&self.host.recorder).await;
         task::yield_now().await;
@@ -210,7 +219,7 @@ impl Vm {
 
     /// Whether something is missing whose coming no event will tell us of.
     fn waits(&self) -> bool {
-        self.links.awaits_namespace() || self.channel.is_down()
+        self.links.awaits_namespace() || self.channel.is_down() || self.services.is_down()
     }
 
     /// Whether nothing is going on, and all is well. Whatever starts will wake it.
@@ -234,6 +243,7 @@ impl Vm {
         }
         let longest = match () {
             () if verdict.is_some() || self.waits() || !may_read => BUSY_TURN,
+            () if self.services.passages.is_paused() => BUSY_TURN,
             () if self.is_dormant() => DORMANT,
             () => IDLE_TURN,
         };
@@ -294,6 +304,7 @@ impl Vm {
         // The channel first, so that no flow is witnessed while its declaration has nowhere to go.
         self.channel.reconcile(host, spec);
         self.downtime.update(&self.clock, &mut self.channel, journal);
+        self.services.reconcile(host, spec, changed, journal);
         self.links.reconcile(spec, changed, &self.clock, journal).await;
         self.vsock.reconcile(host, spec, self.channel.inbox.peer(), &self.sighting_queue, journal);
         self.vmm.reconcile(host, spec, &self.sighting_queue, journal);

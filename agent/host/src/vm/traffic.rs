@@ -24,6 +24,7 @@ use super::{
     aftermath::Unfinished,
     clock::Clock,
     journal::{Journal, Share},
+    ties::Sight,
 };
 use crate::{
     bucket::Bucket,
@@ -164,6 +165,20 @@ fn first_seq(entry: &FlowEntry) -> Option<u32> {
     (entry.by_guest != 0 && entry.opening == opening::SYN).then_some(entry.token.wrapping_add(1))
 }
 
+fn sight(
+    id: &FlowId,
+    entry: &FlowEntry,
+    opening: EventId,
+    name: Option<String>,
+    closed: Option<Duration>,
+    journal: &mut Journal,
+) {
+    let Tuple { remote: address, remote_port: port, .. } = tuple(&id.key);
+    if share(entry) == Share::Guest {
+        journal.ties.see(Sight { opening, address, port, name, closed });
+    }
+}
+
 fn share(entry: &FlowEntry) -> Share {
     if usize::from(entry.share) == crosswitness_common::flow::share::GUEST {
         Share::Guest
@@ -250,6 +265,7 @@ impl Traffic {
         });
         if let Some(event) = event {
             let now = journal.now();
+            sight(&id, entry, event, dns.clone(), None, journal);
             journal.labels.open(event, dns, first_seq(entry).is_some(), now);
         }
         self.follow(id, entry, event, journal);
@@ -295,6 +311,16 @@ impl Traffic {
             match found {
                 Found::Hello(name) => {
                     open.iter_mut().for_each(|open| open.first_seq = None);
+                    if let Some(opening) = event.filter(|_| name.is_some()) {
+                        let Tuple { remote: address, remote_port: port, .. } = tuple(&id.key);
+                        journal.ties.see(Sight {
+                            opening,
+                            address,
+                            port,
+                            name: name.clone(),
+                            closed: None,
+                        });
+                    }
                     let waiting = event.and_then(|event| journal.labels.hello(event, name));
                     journal.give(waiting);
                 }
@@ -340,6 +366,10 @@ impl Traffic {
         self.ids.remove(&flow);
         self.names.forget(id);
         let (names, now) = (opening.and_then(|event| journal.labels.names(event)), journal.now());
+        if let Some(opening) = opening {
+            let name = names.as_ref().and_then(|names| names.sni.as_ref().or(names.dns.as_ref()));
+            sight(&id, entry, opening, name.cloned(), Some(now), journal);
+        }
         let waiting = opening.and_then(|event| journal.labels.close(event, now));
         journal.give(waiting);
         let (sent, received, totals) = (&entry.sent, &entry.received, &mut self.totals);
@@ -386,7 +416,7 @@ fn write(
             return Some(journal.write_as(share, Kind::Flow, data()));
         }
         Share::Guest => journal.overflow(Stage::GUEST_DISK, 1, tuple(&id.key)),
-        Share::Inbound => journal.lose(Stage::INBOUND_DISK, 1),
+        _ => journal.lose(Stage::INBOUND_DISK, 1),
     }
     None
 }

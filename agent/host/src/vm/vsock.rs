@@ -180,6 +180,9 @@ impl Vsock {
     }
 
     fn closed(&mut self, key: VsockKey, entry: &VsockEntry, reason: &str, journal: &mut Journal) {
+        if !self.open.contains_key(&key) && journal.requests.ports.contains_key(&key.host_port) {
+            return;
+        }
         let data = describe(key, entry)
             .with("state", "closed")
             .with("reason", reason)
@@ -211,7 +214,14 @@ fn opened(
     spec: &VmSpec,
     journal: &mut Journal,
 ) -> Option<EventId> {
-    let allowed = port == PORT || spec.vsock_ports.iter().flatten().any(|allowed| *allowed == port);
+    // The gateway is the witness of what it accepts, and judges what it cannot.
+    let served = journal.requests.ports.get(&port).filter(|_| by_guest);
+    if served == Some(&true) {
+        return None;
+    }
+    let allowed = port == PORT
+        || served.is_some()
+        || spec.vsock_ports.iter().flatten().any(|allowed| *allowed == port);
     if !journal.has_room(super::journal::Share::Guest) {
         journal.overflow(Stage::GUEST_DISK, 1, to_port(port));
         return None;

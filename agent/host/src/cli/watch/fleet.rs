@@ -12,7 +12,7 @@ use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{LAG, QUIET, Watcher, is_read_after, show};
-use crate::cli::server::{Refusal, Server};
+use crate::cli::server::{Finding, Page, Refusal, Server};
 
 /// A connection is used for this long. One that has died in silence is noticed no later.
 pub(super) const RENEWAL: Duration = Duration::from_secs(30);
@@ -38,26 +38,12 @@ struct Status {
     lag_ms: u64,
 }
 
-#[derive(Deserialize)]
-struct Finding {
-    time: String,
-    node: String,
-    kind: String,
-    detail: String,
-}
-
 /// A later collector may send other kinds.
 #[derive(Deserialize)]
 struct Message {
     event: Option<Event>,
     status: Option<Status>,
     finding: Option<Box<RawValue>>,
-}
-
-#[derive(Deserialize)]
-struct Page {
-    items: Vec<Event>,
-    next: Option<String>,
 }
 
 struct Feed<'a> {
@@ -81,7 +67,9 @@ impl Feed<'_> {
     }
 
     fn describe_finding(&self, finding: &RawValue) -> Result<String> {
-        let Finding { time, node, kind, detail } = serde_json::from_str(finding.get())?;
+        let Finding { time, node, kind, mut detail, resolved } =
+            serde_json::from_str(finding.get())?;
+        detail.extend(resolved.map(|time| format!(" (resolved at {time})")));
         Ok(match self.watcher.arguments.json {
             true => printable_json(&format!(r#"{{"finding":{finding}}}"#)),
             false => printable(&format!("{time}  {node:12}  {:12}  {kind:12}  {detail}", "-"), 600),
@@ -99,14 +87,20 @@ impl Feed<'_> {
                 ("limit", "500".into()),
                 ("cursor", cursor),
             ];
-            let page: Page = serde_json::from_str(
-                &self.server.text("events", query.into_iter().chain(self.server.since.clone()))?,
-            )?;
+            let page: Page<Event> =
+                self.server.json("events", query.into_iter().chain(self.server.since.clone()))?;
             found.extend(page.items.iter().filter_map(|event| self.describe(event)));
             next = page.next;
         }
         self.watcher.degraded = Default::default();
-        Ok(found.into_iter().take(wanted).rev().collect())
+        let standing = self.server.standing()?;
+        found
+            .into_iter()
+            .take(wanted)
+            .rev()
+            .map(Ok)
+            .chain(standing.iter().map(|finding| self.describe_finding(finding)))
+            .collect()
     }
 
     /// Returns whether to go on.

@@ -46,8 +46,8 @@ pub(super) fn describe(
     let safe = |text: String| printable(text.trim_end(), 300);
     let (word, shade, rest) = match &fact.detail {
         Detail::Verdict(judgement) if filter.takes_verdict(judgement) => {
-            let row =
-                Some(Row::new(vm?, judgement)).filter(|row| row.finding || !filter.findings)?;
+            let row = Some(Row::new(vm?, judgement, fact.passage.as_deref()))
+                .filter(|row| row.finding || !filter.findings)?;
             let shade = match row.verdict {
                 _ if row.finding => RED,
                 Verdict::Corroborated => GREEN,

@@ -297,6 +297,11 @@ fn merge(layers: Vec<Layer>, mut origins: Origins) -> Result<Config> {
     }
     config.sinks.iter_mut().for_each(|sink| sink.remote |= sink.url.is_some());
     config.origins = origins;
+    config.load_gateway()?;
+    config
+        .origins
+        .files
+        .extend(config.gateway.file.iter().chain(&config.gateway.approvals).cloned());
     config.check().map(|()| config)
 }
 

@@ -98,15 +98,14 @@ impl Destination for Nats {
             let (place, payload) =
                 ingest::wrap(line, credentials.as_ref().map(|given| &given.owner))?;
             let mut headers = HeaderMap::new();
-            // With the hash, the second history of a host that has forked is no duplicate.
-            headers.insert(
-                NATS_MESSAGE_ID,
-                format!("{place}:{}", hex::encode(&Sha256::digest(&payload)[..8])),
-            );
+            let signature = credentials.as_ref().map(|given| given.secret.sign(&payload));
+            // With the hash, neither a second history nor a copy under a new secret is a duplicate.
+            let hash = Sha256::digest(signature.as_ref().map_or(&payload[..], String::as_bytes));
+            headers.insert(NATS_MESSAGE_ID, format!("{place}:{}", hex::encode(&hash[..8])));
             headers.insert("Content-Type", "application/cloudevents+json");
-            if let Some(given) = &credentials {
+            if let Some((given, signature)) = credentials.as_ref().zip(signature) {
                 headers.insert(DEPLOYMENT_HEADER, given.owner.deployment.as_str());
-                headers.insert(SIGNATURE_HEADER, given.secret.sign(&payload));
+                headers.insert(SIGNATURE_HEADER, signature);
             }
             Some((headers, payload))
         };
