@@ -23,6 +23,14 @@ const PRODUCT: [&str; 4] = [
     "--exclude=crosswitness-bench",
 ];
 
+/// Static, and small: nothing unwinds, equal functions are one, and relocations are packed.
+const GUEST_FLAGS: [&str; 4] = [
+    "-Ctarget-feature=+crt-static",
+    "-Cforce-unwind-tables=no",
+    "-Clink-arg=-Wl,--icf=all",
+    "-Clink-arg=-Wl,-z,pack-relative-relocs",
+];
+
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Each task first installs what it needs.")]
 enum Task {
@@ -139,7 +147,7 @@ fn build_guest() -> Result<PathBuf> {
     run(cargo()
         .args(["build", "--locked", "--profile", "guest", "--target", GUEST_TARGET])
         .args(["--package", "crosswitness-guest"])
-        .env("CARGO_ENCODED_RUSTFLAGS", "-Ctarget-feature=+crt-static"))?;
+        .env("CARGO_ENCODED_RUSTFLAGS", GUEST_FLAGS.join("\x1f")))?;
     Ok(target_dir().join(GUEST_TARGET).join("guest/crosswitness-guest"))
 }
 

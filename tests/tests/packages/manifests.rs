@@ -17,7 +17,7 @@ fn kustomize(name: &str) -> String {
 }
 
 fn objects(name: &str) -> Vec<Value> {
-    kustomize(name).split("\n---\n").map(|text| serde_saphyr::from_str(text).unwrap()).collect()
+    kustomize(name).split("\n---\n").map(|text| yaml_serde::from_str(text).unwrap()).collect()
 }
 
 fn list(value: &Value) -> impl Iterator<Item = &Value> {

@@ -169,6 +169,8 @@ log_level: debug
             "inbound:\nmetrics:\nvsock_to_tcp: [{port: 1, upstream: 'a:1'}]\nshutdown_grace: 0s",
         )
         .unwrap();
+        let merged = "vsock_to_tcp: [&a {port: 1, upstream: 'a:1'}, {<<: *a, port: 2}]";
+        assert_eq!(File::parse(merged).unwrap().vsock_to_tcp[1].upstream.host(), "a");
     }
 
     #[test]

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 
 use crate::{
@@ -153,7 +153,15 @@ pub fn or_empty<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
 
 /// The error names the line.
 pub fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
-    serde_saphyr::from_str(text).map_err(|error| anyhow!("{}", error.without_snippet()))
+    match yaml_serde::from_str(text) {
+        // Only a tree can be merged, and a tree has lost its lines and the spelling of its numbers.
+        Err(_) if text.contains("<<:") => {
+            let mut tree: yaml_serde::Value = yaml_serde::from_str(text)?;
+            tree.apply_merge()?;
+            Ok(yaml_serde::from_value(tree)?)
+        }
+        parsed => Ok(parsed?),
+    }
 }
 
 /// `address` is as [`File::doors`] gives it.
