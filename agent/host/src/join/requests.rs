@@ -187,8 +187,9 @@ impl Requests {
 
     /// Returns when to look again.
     fn settle_request(&mut self, due: Time, port: u32, id: u64) -> Option<Time> {
-        let Waiter { target, ripe_at, .. } = self.requests.get(port, id)?;
-        let in_time = |(_, at): &(u64, Time)| at <= ripe_at;
+        let target = &self.requests.get(port, id)?.target;
+        // While it is kept waiting, a later request may take its declaration and leave a later one.
+        let in_time = |(_, at): &(u64, Time)| *at <= due;
         let [same, plain] = [target, &None]
             .map(|wanted| self.declarations.with(port, wanted).next().filter(in_time));
         let (same, named) = (
@@ -437,6 +438,17 @@ mod tests {
         assert_eq!(
             judge([&request(0, 0, 'a')[..], &request(9, 1, 'b'), &[(5, Declare('b'))]].concat()),
             ["corroborated b -", "undeclared a -"]
+        );
+    }
+
+    #[test]
+    fn a_request_that_waited_for_a_slow_one_takes_the_declaration_that_is_left() {
+        let declared = [2391, 3081, 5273].map(|at| (at, Declare('a')));
+        let accepted = [(2581, Accept(0)), (3271, Accept(1)), (5130, Accept(2))];
+        let read = [(7523, Read(0, 'a')), (3272, Read(1, '-')), (5131, Read(2, '-'))];
+        assert_eq!(
+            judge([declared, accepted, read].concat()),
+            ["corroborated a -", "corroborated - a", "corroborated - a"]
         );
     }
 
