@@ -1,6 +1,11 @@
 //! A real guest with no network device, on the settings that are shipped.
 
-use std::{fs, net::TcpStream};
+use std::{
+    fs,
+    io::{self, Read},
+    net::TcpStream,
+    time::Duration,
+};
 
 use crosswitness_lab::{image::Image, origin::Origin, qemu::Guest, steady_port, wait_for};
 
@@ -46,11 +51,14 @@ fn a_supervised_workload_with_only_vsock_is_witnessed_through_the_proxy_and_its_
     )
     .unwrap();
     let log = || fs::read_to_string(folder.path().join("app.ndjson")).unwrap();
+    // Not to the end, since the VMM does not pass on the guest's half-close.
+    let fetch = || {
+        let stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        io::read_to_string(stream.take("from the guest".len() as u64)).ok()
+    };
     let served = wait_for("the guest's server", 300, || {
-        let answer = log()
-            .contains("serving")
-            .then(|| std::io::read_to_string(TcpStream::connect(("127.0.0.1", port)).unwrap()).ok())
-            .flatten();
+        let answer = log().contains("serving").then(fetch).flatten();
         Ok(answer.filter(|answer| !answer.is_empty()).or(guest.has_stopped()?.then(String::new)))
     });
     assert_eq!(served.ok().as_deref(), Some("from the guest"), "{}{}", guest.console(), log());
