@@ -1,5 +1,6 @@
-# For `crosswitness-guest supervise` in a guest that has only vsock. docs/guest.md has every key.
+# /etc/supervisor/supervisor.yaml, in a guest that has only vsock. docs/guest.md has every key.
 log_port: 5140
+log_cid: 2  # 3 in a Nitro enclave
 processes:
   - name: declarer
     role: sidecar

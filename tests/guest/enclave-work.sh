@@ -1,4 +1,5 @@
 # The supervised workload. $ORIGIN is a server of the host's.
+echo "$(id -u) at $HOME" >/dev/stdout
 echo "devices:" $(ls /sys/class/net)
 echo "wget: $(wget -q -O - "http://$ORIGIN/")"
 echo "curl: $(curl --silent --proxytunnel "http://$ORIGIN/")"

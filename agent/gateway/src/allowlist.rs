@@ -127,10 +127,10 @@ impl fmt::Display for Pattern {
 macro_rules! as_text {
     ($($name:ident)*) => {$(
         impl TryFrom<String> for $name {
-            type Error = &'static str;
+            type Error = String;
 
             fn try_from(text: String) -> Result<Self, Self::Error> {
-                text.parse()
+                text.parse().map_err(|cause| format!("{text:?}: {cause}"))
             }
         }
 

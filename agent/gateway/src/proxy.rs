@@ -12,6 +12,9 @@ use crate::{
     request::Request,
 };
 
+const EXPECTED: &str = "this is a proxy: send CONNECT host:port, or a request with an http:// URL that has no user in it. \
+    The head may take 32 KiB, 128 headers and 10 s; a body needs one length, or chunks\n";
+
 fn open<'a>(
     client: &Link<'a>,
     (target, tunnel): (&Target, bool),
@@ -65,24 +68,23 @@ pub(crate) fn serve(
             address: None,
             tunnel: false,
         });
-        client.answer(
-            "400 Bad Request",
-            "this is a proxy: send CONNECT host:port, or a request with an http:// URL\n",
-        );
+        client.answer("400 Bad Request", EXPECTED);
     })?;
     let tunnel = body == Body::Endless;
-    let (server, address) =
-        open(client, (&target, tunnel), allowlist.reach(&target), dialer, keeper).inspect_err(
-            |ending| match ending {
-                Ending::Denied => {
-                    client.answer("403 Forbidden", &format!("{target} is not allowed\n"))
-                }
-                Ending::Refused => {
-                    client.answer("503 Service Unavailable", "the host cannot record this now\n")
-                }
-                _ => client.answer("502 Bad Gateway", &format!("{target} cannot be reached\n")),
-            },
-        )?;
+    let reach = allowlist.reach(&target);
+    let (server, address) = open(client, (&target, tunnel), reach, dialer, keeper).inspect_err(
+        |ending| match ending {
+            Ending::Denied if reach.is_some() => client.answer(
+                "403 Forbidden",
+                &format!("{target} is not allowed: only an exact entry opens its address\n"),
+            ),
+            Ending::Denied => client.answer("403 Forbidden", &format!("{target} is not allowed\n")),
+            Ending::Refused => {
+                client.answer("503 Service Unavailable", "the host cannot record this now\n")
+            }
+            _ => client.answer("502 Bad Gateway", &format!("{target} cannot be reached\n")),
+        },
+    )?;
     if tunnel {
         // A failure shows in the copying, which also keeps the address.
         let _ = client.write_all(b"HTTP/1.1 200 Connection established\r\n\r\n");

@@ -72,6 +72,15 @@ impl Stamp {
         Self { members: members.join(","), reserved }
     }
 
+    /// `own`, for an output that `others` go to as well: no guest may claim their keys either.
+    pub fn beside(own: Option<Self>, others: impl Iterator<Item = Self>) -> Option<Self> {
+        others.flat_map(|other| other.reserved).fold(own, |own, key| {
+            let mut own = own.unwrap_or_default();
+            own.reserved.extend((!own.reserved.contains(&key)).then_some(key));
+            Some(own)
+        })
+    }
+
     /// Some stores take `host.vm` for a member of `host`, and some end a key at a NUL.
     fn is_reserved(&self, key: &str) -> bool {
         let begins = |ours: &String| {

@@ -5,14 +5,16 @@
 //! [`Report`] and an [`Order`] in turn. Its end tells the worker to stop.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, IoSlice, IoSliceMut, Write},
     mem::MaybeUninit,
     os::{
-        fd::{AsFd, BorrowedFd, OwnedFd},
+        fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
         unix::net::UnixStream,
     },
+    path::PathBuf,
     thread,
+    time::{Duration, Instant},
 };
 
 use rustix::net::{
@@ -29,12 +31,16 @@ use crate::{
 
 /// Enough for the resolver, which takes the most.
 pub const STACK_BYTES: usize = 512 << 10;
+/// For a file that keeps its name while its path comes to mean another, as through a link.
+const ROTATION_CHECK: Duration = Duration::from_secs(1);
 
 /// The agent believes it only of the one connection.
 #[derive(Serialize, Deserialize)]
 pub enum Report {
     Asked(Asked),
     Route(Option<Target>),
+    /// It has lines to write, and its file may have been rotated away.
+    Writing,
     /// With the lines, if there is no file.
     Relayed(Relayed, Option<String>),
     Closed(Closing),
@@ -81,6 +87,8 @@ fn receive(socket: impl AsFd, buffer: &mut [u8], descriptors: &mut Vec<OwnedFd>)
 struct Agent<'a> {
     socket: &'a UnixStream,
     file: Option<File>,
+    /// When the agent last found it in its place, and what it was called.
+    checked: Option<(Instant, Option<PathBuf>)>,
 }
 
 impl Agent<'_> {
@@ -97,6 +105,25 @@ impl Agent<'_> {
         let mut line = serde_json::to_vec(report)?;
         line.push(b'\n');
         self.socket.write_all(&line)
+    }
+
+    /// Only the agent can open a new file. One that is stopping gives no more orders, and still
+    /// listens.
+    fn follow_rotation(&mut self) -> io::Result<()> {
+        let name = |file: &File| fs::read_link(format!("/proc/self/fd/{}", file.as_raw_fd())).ok();
+        let is_in_place = |file: &File| {
+            let checked = self.checked.as_ref();
+            checked.is_some_and(|(at, old)| at.elapsed() < ROTATION_CHECK && *old == name(file))
+        };
+        if self.file.as_ref().is_none_or(is_in_place) {
+            return Ok(());
+        }
+        self.tell(&Report::Writing)?;
+        if let Some((Order::Go, Some(file))) = self.hear() {
+            self.file = Some(file.into());
+        }
+        self.checked = Some((Instant::now(), self.file.as_ref().and_then(name)));
+        Ok(())
     }
 }
 
@@ -115,16 +142,13 @@ impl Keeper for Agent<'_> {
     }
 
     fn write(&mut self, lines: &[u8], counts: Relayed) -> io::Result<()> {
+        self.follow_rotation()?;
         self.file.as_ref().map(|file| output::append(file, lines)).transpose()?;
         self.tell(&Report::Relayed(
             counts,
             self.file.is_none().then(|| String::from_utf8_lossy(lines).into()),
         ))?;
-        // An agent that is stopping gives no more orders, and still listens. With a new file, the
-        // old one has been rotated away.
-        if let Some((Order::Go, Some(file))) = self.hear() {
-            self.file = Some(file.into());
-        }
+        self.hear::<Order>();
         Ok(())
     }
 }
@@ -132,7 +156,7 @@ impl Keeper for Agent<'_> {
 fn work(descriptors: Vec<OwnedFd>) -> Option<()> {
     let mut given = descriptors.into_iter();
     let (socket, connection) = (UnixStream::from(given.next()?), given.next()?);
-    let mut agent = Agent { socket: &socket, file: given.next().map(File::from) };
+    let mut agent = Agent { socket: &socket, file: given.next().map(File::from), checked: None };
     let closing = agent.hear::<Job>()?.0.run(connection.into(), socket.as_fd(), &mut agent);
     agent.tell(&Report::Closed(closing)).ok()
 }

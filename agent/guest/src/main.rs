@@ -23,7 +23,7 @@ use clap::{Parser, Subcommand};
 
 /// Declares this guest's processes and connections to its host, over vsock.
 #[derive(Parser)]
-#[command(version, args_conflicts_with_subcommands = true)]
+#[command(version, propagate_version = true, args_conflicts_with_subcommands = true)]
 struct CommandLine {
     #[command(subcommand)]
     command: Option<Command>,

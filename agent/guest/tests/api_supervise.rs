@@ -39,7 +39,7 @@ impl Supervisor {
         .unwrap();
         let mut command = Command::new(env!("CARGO_BIN_EXE_crosswitness-guest"));
         command
-            .args("supervise -config yaml --socket relay".split(' '))
+            .args("supervise -debug -config yaml --socket relay".split(' '))
             .current_dir(&folder)
             .stderr(Stdio::null());
         Self(command.spawn().unwrap(), folder)

@@ -4,7 +4,7 @@ use std::{
     fs::{File, Permissions},
     io::{self, Read, Write},
     os::unix::fs::{FileExt, PermissionsExt},
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result};
@@ -16,6 +16,16 @@ use zeroize::Zeroizing;
 const MAX_SETTINGS_BYTES: u64 = 4 << 20;
 /// The start of the name of a file that is still being written.
 pub(crate) const UNFINISHED: &str = ".unfinished-";
+
+/// With links and `..` resolved, as far as the path exists.
+pub(crate) fn real(path: &Path) -> PathBuf {
+    match (path.canonicalize(), path.parent(), path.file_name()) {
+        (Ok(real), ..) => real,
+        (_, Some(folder), Some(name)) => real(folder).join(name),
+        (_, Some(folder), None) => real(folder).parent().unwrap_or(folder).into(),
+        _ => path.into(),
+    }
+}
 
 /// Reads a configuration or key file.
 pub(crate) fn read_text(path: &Path) -> Result<String> {

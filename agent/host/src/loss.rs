@@ -34,6 +34,7 @@ impl Stage {
     pub(crate) const PROBES: Self = Self::new("probes", "quota", "readings");
     pub(crate) const GATEWAY_BACKLOG: Self = Self::new("gateway", "host", "connections");
     pub(crate) const GATEWAY_COUNTS: Self = Self::new("gateway", "counts_not_kept", "connections");
+    pub(crate) const LOG_OUTPUT: Self = Self::new("gateway", "log_not_writable", "connections");
     pub(crate) const CRASH: Self = Self::new("restart", "agent_crashed", "crashes");
     pub(crate) const CLOSINGS: Self = Self::new("restart", "counts_not_kept", "flows");
     pub(crate) const TORN_TAIL: Self = Self::new("log", "torn_tail", "bytes");
@@ -41,7 +42,7 @@ impl Stage {
     pub(crate) const SINK: Self = Self::new("sink", "no_longer_in_log", "events");
     pub(crate) const REFUSED: Self = Self::new("sink", "refused", "events");
 
-    pub(crate) const ALL: [Self; 21] = [
+    pub(crate) const ALL: [Self; 22] = [
         Self::GUEST_FLOWS,
         Self::INBOUND_FLOWS,
         Self::HOST_FLOWS,
@@ -57,6 +58,7 @@ impl Stage {
         Self::PROBES,
         Self::GATEWAY_BACKLOG,
         Self::GATEWAY_COUNTS,
+        Self::LOG_OUTPUT,
         Self::CRASH,
         Self::CLOSINGS,
         Self::TORN_TAIL,

@@ -43,19 +43,57 @@ fn the_short_form_stamps_each_line_and_no_guest_can_answer_the_stamp() {
     // It follows logrotate, and a connection that never ends does not hold up a stop.
     let mut open = dial(&folder, "a", 5140);
     open.write_all(b"{}\n").unwrap();
-    wait_for("the line", 60, || Ok((lines(&folder, "logs/app.ndjson").len() == 7).then_some(())))
-        .unwrap();
-    fs::rename(folder.path().join("logs/app.ndjson"), folder.path().join("logs/app.1")).unwrap();
-    wait_for("the new file", 60, || {
-        Ok(open.write_all(b"{}\n").map(|()| lines(&folder, "logs/app.ndjson").pop())?)
-    })
-    .unwrap();
+    let has = |count| {
+        wait_for("the line", 60, || {
+            Ok((lines(&folder, "logs/app.ndjson").len() == count).then_some(()))
+        })
+        .unwrap()
+    };
+    has(7);
+    let path = folder.path().join("logs/app.ndjson");
+    fs::rename(&path, folder.path().join("logs/app.1")).unwrap();
+    open.write_all(b"{}\n").unwrap();
+    has(1);
+    fs::remove_file(&path).unwrap();
+    open.write_all(b"{}\n").unwrap();
+    has(1);
     let events = stop(agent);
     assert_eq!(
         events.list("gateway", "service state reason"),
         ["log opened", "log closed finished", "log opened", "log closed stopped"]
     );
     assert_eq!(events.of("verdict").count(), 0);
+}
+
+#[test]
+fn lines_that_cannot_be_written_are_a_loss_on_record() {
+    let (folder, agent) = start(&format!("{VM}log_port = 5140\nlog_path = '/dev/full'"));
+    exchange(dial(&folder, "a", 5140), "{}\n").unwrap();
+    assert_eq!(stop(agent).list("loss", "stage cause count"), ["gateway log_not_writable 1"]);
+}
+
+#[test]
+fn a_guest_cannot_claim_the_stamp_of_another_relay_to_its_file() {
+    let folder = TempDir::new().unwrap();
+    let relays = "log_relay:
+- {port: 1, output: file, path: ./all}
+- {port: 2, output: file, path: all, enrich: {host_key: site, tags: {zone: z}}, vms: [typo]}
+- {port: 3, output: file, path: alone}";
+    fs::write(folder.path().join("yaml"), relays).unwrap();
+    let tables = format!("[gateway]\nfile = 'yaml'\n{VM}log_port = 4\nlog_path = 'all'");
+    let agent = Agent::start(folder.path(), &tables).unwrap();
+    for (port, key) in [(1, "host"), (1, "other"), (3, "host"), (4, "site")] {
+        exchange(dial(&folder, "a", port), format!("{{\"{key}\":1}}\n")).unwrap();
+    }
+    let shared = [
+        r#"{"type":"raw","msg":"{\"host\":1}"}"#,
+        r#"{"other":1}"#,
+        r#"{"host":{"vm":"a"},"type":"raw","msg":"{\"site\":1}"}"#,
+    ];
+    assert_eq!(lines(&folder, "all"), shared);
+    assert_eq!(lines(&folder, "alone"), [r#"{"host":1}"#]);
+    assert!(run(&folder, "config check agent.toml").1.contains("names the VM \"typo\""));
+    stop(agent);
 }
 
 #[test]
@@ -132,6 +170,7 @@ fn standard_output_takes_logs_only_if_it_has_no_evidence() {
         .unwrap();
     for (keys, words) in [
         ("log_port = 1\nlog_path = '/dev/stdout'", "cannot share standard output"),
+        ("log_port = 1\nlog_path = 'other.toml'", "the agent's own files"),
         ("log_path = 'x'", "need a log_port"),
         ("log_port = 9001", "the channel's"),
         ("log_port = 1\nproxy_port = 1", "are the same"),

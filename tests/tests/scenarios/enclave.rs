@@ -19,9 +19,11 @@ fn a_supervised_workload_with_only_vsock_is_witnessed_through_the_proxy_and_its_
     image.add_tools("curl socat").unwrap();
     let bridges = include_str!("../../../deploy/guest/vsockd.yaml").to_owned()
         + "vsock_to_tcp: [{port: 80, upstream: '127.0.0.1:8000'}]";
+    let processes =
+        include_str!("../../../deploy/guest/supervisor.yaml").to_owned() + "    user: 1000";
     for (path, text) in [
         ("init", include_str!("../../guest/enclave.sh")),
-        ("etc/supervisor/supervisor.yaml", include_str!("../../../deploy/guest/supervisor.yaml")),
+        ("etc/supervisor/supervisor.yaml", &processes),
         ("etc/vsockd/vsockd.yaml", &bridges),
         ("usr/bin/app", &format!("#!/bin/sh\nORIGIN={}\n. /main.sh", origin.address)),
     ] {
@@ -77,6 +79,7 @@ fn a_supervised_workload_with_only_vsock_is_witnessed_through_the_proxy_and_its_
             .collect::<Vec<_>>()
     };
     let said = [
+        "1000 at /",
         "devices: lo",
         "wget: hello",
         "curl: hello",

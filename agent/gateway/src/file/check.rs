@@ -186,6 +186,8 @@ log_level: debug
             ("output: stdout", "output: file", "a path goes with"),
             ("tls-sni", "proxy", "unknown variant"),
             ("port: 443", "port: 0", "1 to 65535"),
+            ("*.b.example:443", "b.example", "\"b.example\": expected"),
+            ("debug", &"[".repeat(1 << 20), "over 128 brackets are open at line 21"),
         ] {
             let error = format!("{:#}", File::parse(&ALL.replace(old, new)).unwrap_err());
             assert!(error.contains(words), "{error}");

@@ -9,18 +9,19 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
 
 use crate::{
     allowlist::{Pattern, Target, parse_host},
     job::Sniff,
-    stamp::Enrich,
+    stamp::{Enrich, Stamp},
 };
 
 pub const MAX_LINE_BYTES: usize = 1 << 20;
 pub const SHUTDOWN_GRACE: Duration = Duration::from_secs(30);
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(3600);
+const MAX_DEPTH: usize = 128;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
@@ -151,14 +152,32 @@ pub fn or_empty<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     Option::deserialize(from).map(Option::unwrap_or_default)
 }
 
+/// The parser's time grows with the square of it.
+fn check_depth(text: &str) -> Result<()> {
+    let mut depth = 0_usize;
+    for (line, number) in text.lines().zip(1_u64..) {
+        for byte in line.bytes() {
+            match byte {
+                b'[' | b'{' => depth += 1,
+                b']' | b'}' => depth = depth.saturating_sub(1),
+                _ => {}
+            }
+            ensure!(depth <= MAX_DEPTH, "over {MAX_DEPTH} brackets are open at line {number}");
+        }
+    }
+    Ok(())
+}
+
 /// The error names the line.
 pub fn parse_yaml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    check_depth(text)?;
     match yaml_serde::from_str(text) {
         // Only a tree can be merged, and a tree has lost its lines and the spelling of its numbers.
         Err(_) if text.contains("<<:") => {
             let mut tree: yaml_serde::Value = yaml_serde::from_str(text)?;
             tree.apply_merge()?;
-            Ok(yaml_serde::from_value(tree)?)
+            yaml_serde::from_value(tree)
+                .context("in a file with merge keys (<<), where text such as 1.10 needs quotes")
         }
         parsed => Ok(parsed?),
     }
@@ -221,6 +240,10 @@ impl Door {
 }
 
 impl LogRelay {
+    pub fn stamp(&self, cid: Option<u32>) -> Option<Stamp> {
+        self.enrich.as_ref().map(|enrich| Stamp::new(cid, enrich, None))
+    }
+
     pub fn max_line_bytes(&self) -> usize {
         if self.max_line_bytes == 0 { MAX_LINE_BYTES } else { self.max_line_bytes }
     }

@@ -99,7 +99,11 @@ impl Connection {
                 } else if let Some(relay) = file.log_relay.iter().find(|relay| relay.port == *port)
                 {
                     path = (relay.output == Output::File).then(|| relay.path.clone());
-                    let stamp = relay.enrich.as_ref().map(|enrich| Stamp::new(cid, enrich, None));
+                    let sharing = file.log_relay.iter().filter(|other| other.path == relay.path);
+                    let stamp = Stamp::beside(
+                        relay.stamp(cid),
+                        sharing.filter_map(|other| other.stamp(None)),
+                    );
                     (Task::Relay { stamp, max_line_bytes: relay.max_line_bytes() }, Series::Relay)
                 } else {
                     scrape()

@@ -57,7 +57,10 @@ pub(crate) fn with_double_dashes(mut words: Vec<OsString>) -> Vec<OsString> {
     if words.get(1).is_some_and(|command| command == "gateway" || command == "supervise") {
         for word in &mut words {
             let name = word.to_str().and_then(|word| word.split('=').next());
-            if matches!(name, Some("-config" | "-metrics-addr" | "-log-format" | "-debug")) {
+            if matches!(
+                name,
+                Some("-config" | "-metrics-addr" | "-log-format" | "-debug" | "-version")
+            ) {
                 *word = format!("-{}", word.display()).into();
             }
         }

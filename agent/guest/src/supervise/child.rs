@@ -45,6 +45,12 @@ pub(super) struct Child {
     restarts: VecDeque<Duration>,
 }
 
+fn home_of(user: u32) -> String {
+    let users = std::fs::read_to_string("/etc/passwd").unwrap_or_default();
+    let is_theirs = |line: &&str| line.split(':').nth(2) == Some(&user.to_string());
+    users.lines().find(is_theirs).and_then(|line| line.split(':').nth(5)).unwrap_or("/").into()
+}
+
 impl Child {
     pub(super) fn new(settings: Process) -> Self {
         Self {
@@ -68,12 +74,17 @@ impl Child {
         let mut command = Command::new(command);
         command
             .envs(std::env::var_os("PATH").is_none().then_some(("PATH", USUAL_PATH)))
+            .envs(user.map(|user| ("HOME", home_of(user))))
             .env(SUPERVISED, "1")
             .envs(env);
         // In a group of its own, so that we decide the order in which it hears of a stop.
         command.args(args).stdin(Stdio::null()).process_group(0);
         user.map(|user| command.uid(user).gid(user));
         let ((out, theirs), (errors, others)) = (io::pipe()?, io::pipe()?);
+        // Or it could not open /dev/stdout.
+        for pipe in [&theirs, &others].into_iter().filter(|_| user.is_some()) {
+            std::os::unix::fs::fchown(pipe, *user, *user)?;
+        }
         let child = command.stdout(theirs).stderr(others).spawn()?;
         let pipe = |from: io::PipeReader, stream| {
             Pipe::new(from.into(), name, child.id(), stream, ready.clone())

@@ -1,6 +1,10 @@
 //! What falls to process 1 of a machine. In a container it is only a process that reaps.
 
-use std::{fs, io, os::unix::fs::MetadataExt, path::Path};
+use std::{
+    fs, io,
+    os::unix::fs::{MetadataExt, symlink},
+    path::Path,
+};
 
 use rustix::{
     mount::{MountFlags, mount},
@@ -49,6 +53,9 @@ pub(super) fn set_up() -> bool {
     if is_machine {
         provide("sysfs", "/sys", "kernel");
         provide("devtmpfs", "/dev", "zero");
+        for (name, own) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
+            let _ = symlink(format!("/proc/self/fd{own}"), format!("/dev/{name}"));
+        }
         // Ctrl-Alt-Del, which is how Firecracker asks for a stop, then comes as SIGINT.
         let _ = reboot(RebootCommand::CadOff);
         let _ = raise_loopback()

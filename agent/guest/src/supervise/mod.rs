@@ -42,6 +42,9 @@ pub(crate) struct Arguments {
     /// As process 1, end with a reboot, which is what makes Firecracker exit [default: power off]
     #[arg(long)]
     reboot: bool,
+    /// Taken for vsockd's sake: all that the supervisor does is logged anyway
+    #[arg(long = "debug")]
+    _debug: bool,
     #[command(flatten)]
     destination: Destination,
 }

@@ -21,6 +21,15 @@ pub(super) struct Pipe {
     pub(super) has_ended: bool,
 }
 
+/// Not inside other words, as "ready" is in "address already in use".
+fn says(line: &str, words: &str) -> bool {
+    let joins = |left: &str, right: &str| {
+        left.ends_with(char::is_alphabetic) && right.starts_with(char::is_alphabetic)
+    };
+    line.match_indices(words)
+        .any(|(at, _)| !joins(&line[..at], words) && !joins(words, &line[at + words.len()..]))
+}
+
 impl Pipe {
     pub(super) fn new(
         from: OwnedFd,
@@ -78,10 +87,19 @@ impl Pipe {
                     None => break,
                 };
             let msg = &String::from_utf8_lossy(line);
-            self.awaited.take_if(|awaited| msg.contains(&**awaited));
+            self.awaited.take_if(|awaited| says(msg, awaited));
             ring.push(&self.name, self.pid, self.stream, Body::Log { msg, partial });
             rest = &rest[length..];
         }
         self.unfinished.drain(..self.unfinished.len() - rest.len());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_awaited_words_count_only_whole() {
+        let lines = ["ready", r#"{"msg":"ready"}"#, "already ready.", "already in use", "readying"];
+        assert_eq!(lines.map(|line| super::says(line, "ready")), [true, true, true, false, false]);
     }
 }

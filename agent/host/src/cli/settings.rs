@@ -91,6 +91,13 @@ fn examine(config: &Config) -> Result<Vec<String>> {
                 .then(|| format!("sink {} is off: {origin} forbids remote export", sink.name())),
         );
     }
+    for output in config.log_outputs() {
+        let crate::config::LogOutput::File(path) = output else { continue };
+        sink::check_guests_file(&path, config)?;
+    }
+    notes.extend(config.unknown_to_gateway().iter().map(|id| {
+        format!("gateway.file names the VM {id:?}, which has no entry; it must be discovered or registered")
+    }));
     notes.extend(
         (!config.records())
             .then(|| format!("recording is off, by {}", config.origins.of("recording"))),

@@ -1,7 +1,7 @@
 //! Which services each VM is offered, from its own settings and from a vsockd file.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     num::NonZeroU32,
     path::{Path, PathBuf},
     time::Duration,
@@ -38,6 +38,9 @@ pub(crate) struct Gateway {
     pub(crate) loaded: File,
     #[serde(skip)]
     approved: BTreeMap<String, Vec<Target>>,
+    /// One of each kind that may go to an output, for its keys.
+    #[serde(skip)]
+    stamps: Vec<(LogOutput, Stamp)>,
     /// Of the two files.
     #[serde(skip)]
     pub(crate) hashes: Vec<String>,
@@ -54,6 +57,7 @@ impl Default for Gateway {
             shutdown_grace: file::SHUTDOWN_GRACE,
             loaded: File::default(),
             approved: BTreeMap::new(),
+            stamps: Vec::new(),
             hashes: Vec::new(),
         }
     }
@@ -74,12 +78,6 @@ pub(crate) struct Offer {
 }
 
 impl Offer {
-    fn relay(output: LogOutput, stamp: Option<Stamp>, most: usize) -> Self {
-        let max_line_bytes =
-            if output == LogOutput::Evidence { most.min(MAX_EVIDENCE_LINE) } else { most };
-        Self { task: Task::Relay { stamp, max_line_bytes }, output: Some(output) }
-    }
-
     pub(crate) fn service(&self) -> &'static str {
         match self.task {
             Task::Proxy(_) => "proxy",
@@ -97,6 +95,10 @@ impl Offer {
 }
 
 impl LogOutput {
+    fn real(&self) -> Self {
+        if let Self::File(path) = self { Self::File(files::real(path)) } else { self.clone() }
+    }
+
     fn of_path(path: Option<&Path>) -> Self {
         match path {
             Some(path) if path == Path::new("/dev/stdout") => Self::Stdout,
@@ -114,6 +116,16 @@ impl LogOutput {
     }
 }
 
+/// A hybrid VM has no CID that the host could vouch for, so its id stands in.
+fn stamp_of(enrich: &Enrich, spec: &VmSpec) -> Stamp {
+    Stamp::new(spec.cid, enrich, Some(&*spec.id).filter(|_| enrich.cid && spec.cid.is_none()))
+}
+
+fn own_stamp(spec: &VmSpec) -> Stamp {
+    let enrich = Enrich { tags: spec.log_tags.clone().unwrap_or_default(), ..Enrich::default() };
+    Stamp::new(None, &enrich, Some(&spec.id))
+}
+
 impl Gateway {
     pub(crate) fn connections(&self) -> usize {
         self.loaded.max_connections.unwrap_or(self.connections).get() as usize
@@ -125,6 +137,17 @@ impl Gateway {
 
     pub(crate) fn shutdown_grace(&self) -> Duration {
         self.loaded.shutdown_grace.unwrap_or(self.shutdown_grace)
+    }
+
+    fn relay(&self, output: LogOutput, stamp: Option<Stamp>, most: usize) -> Offer {
+        let (max_line_bytes, stamp) = match output.real() {
+            LogOutput::Evidence => (most.min(MAX_EVIDENCE_LINE), stamp),
+            real => {
+                let sharing = self.stamps.iter().filter(|(other, _)| *other == real);
+                (most, Stamp::beside(stamp, sharing.map(|(_, stamp)| stamp.clone())))
+            }
+        };
+        Offer { task: Task::Relay { stamp, max_line_bytes }, output: Some(output) }
     }
 
     /// On a port that both name, the VM's own setting holds.
@@ -153,35 +176,13 @@ impl Gateway {
         file.metrics_port().map(|port| offer(port, Task::Metrics(String::new())));
         spec.proxy_port.map(|port| offer(port, proxy(spec.allowed_hosts.as_ref())));
         for relay in file.log_relay.iter().filter(|relay| is_for(&relay.vms)) {
-            // A hybrid VM has no CID that the host could vouch for, so its id stands in.
-            let stamp = |enrich: &Enrich| {
-                Stamp::new(
-                    spec.cid,
-                    enrich,
-                    Some(&*spec.id).filter(|_| enrich.cid && spec.cid.is_none()),
-                )
-            };
-            offers.insert(
-                relay.port,
-                Offer::relay(
-                    LogOutput::of_relay(relay),
-                    relay.enrich.as_ref().map(stamp),
-                    relay.max_line_bytes(),
-                ),
-            );
+            let stamp = relay.enrich.as_ref().map(|enrich| stamp_of(enrich, spec));
+            let output = LogOutput::of_relay(relay);
+            offers.insert(relay.port, self.relay(output, stamp, relay.max_line_bytes()));
         }
         if let Some(port) = spec.log_port {
-            let enrich =
-                Enrich { tags: spec.log_tags.clone().unwrap_or_default(), ..Enrich::default() };
-            let stamp = Some(Stamp::new(None, &enrich, Some(&spec.id)));
-            offers.insert(
-                port,
-                Offer::relay(
-                    LogOutput::of_path(spec.log_path.as_deref()),
-                    stamp,
-                    file::MAX_LINE_BYTES,
-                ),
-            );
+            let output = LogOutput::of_path(spec.log_path.as_deref());
+            offers.insert(port, self.relay(output, Some(own_stamp(spec)), file::MAX_LINE_BYTES));
         }
         offers
     }
@@ -231,17 +232,35 @@ impl Config {
                 });
             }
         }
+        let any = VmSpec::default();
+        let own = self.own_log_outputs().map(|output| (output.real(), own_stamp(&any)));
+        let relayed = self.gateway.loaded.log_relay.iter().filter_map(|relay| {
+            Some((LogOutput::of_relay(relay).real(), stamp_of(relay.enrich.as_ref()?, &any)))
+        });
+        self.gateway.stamps = own.chain(relayed).collect();
         Ok(())
     }
 
-    pub(crate) fn log_outputs(&self) -> impl Iterator<Item = LogOutput> {
+    /// The ids in the vsockd file that no entry has. Discovery may still find them.
+    pub(crate) fn unknown_to_gateway(&self) -> BTreeSet<String> {
+        let file = &self.gateway.loaded;
+        let lists = file.vsock_to_tcp.iter().map(|bridge| &bridge.vms);
+        let listed = lists.chain(file.log_relay.iter().map(|relay| &relay.vms)).flatten().flatten();
+        let named = file.guests().into_iter().filter_map(|(_, id)| id).chain(listed.cloned());
+        named.filter(|id| self.vms.iter().all(|vm| vm.id != *id)).collect()
+    }
+
+    fn own_log_outputs(&self) -> impl Iterator<Item = LogOutput> {
         let paths = self
             .vms
             .iter()
             .map(|vm| &vm.log_path)
             .chain(self.rules.iter().map(|rule| &rule.log_path));
-        let own = paths.flatten().map(|path| LogOutput::of_path(Some(path)));
-        own.chain(self.gateway.loaded.log_relay.iter().map(LogOutput::of_relay))
+        paths.flatten().map(|path| LogOutput::of_path(Some(path)))
+    }
+
+    pub(crate) fn log_outputs(&self) -> impl Iterator<Item = LogOutput> {
+        self.own_log_outputs().chain(self.gateway.loaded.log_relay.iter().map(LogOutput::of_relay))
     }
 
     pub(super) fn check_gateway(&self) -> Result<()> {

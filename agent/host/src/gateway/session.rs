@@ -20,8 +20,7 @@ use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, BufReader, Interest},
     net::UnixStream,
     sync::oneshot,
-    task,
-    time::{self, Instant},
+    task, time,
 };
 
 use super::{METRICS, Message, Tether};
@@ -37,7 +36,6 @@ const MAX_RECORD_BYTES: usize = 448 << 10;
 pub(super) const FIRST_REPORT: Duration = Duration::from_secs(45);
 /// At a stop, a log connection ends at its first pause this long, since it would never end itself.
 const LULL: Duration = Duration::from_millis(250);
-const ROTATION_CHECK: Duration = Duration::from_secs(1);
 
 pub(super) struct Session {
     socket: BufReader<UnixStream>,
@@ -187,7 +185,7 @@ async fn follow(
             _ => return None,
         }
     }
-    let (mut draining, mut checked) = (host.gateway.draining.subscribe(), Instant::now());
+    let mut draining = host.gateway.draining.subscribe();
     loop {
         let lull = async {
             let _ = draining.wait_for(|draining| *draining).await;
@@ -198,6 +196,12 @@ async fn follow(
         };
         let (counts, lines) = match (session.hear(stop).await?, &offer.output) {
             (Report::Closed(closing), _) => return Some(closing),
+            (Report::Writing, Some(output)) => {
+                let renewed = successor(file.clone(), output).await;
+                session.say(&Order::Go, renewed.as_ref().map(File::as_fd)).await;
+                file = renewed.map(Arc::new).or(file);
+                continue;
+            }
             (Report::Relayed(counts, None), Some(_)) => (counts, None),
             (Report::Relayed(counts, Some(lines)), Some(LogOutput::Evidence))
                 if lines.split('\n').all(fits) =>
@@ -208,21 +212,13 @@ async fn follow(
         };
         METRICS.relayed(counts);
         tether.ask(|reply| Message::Relayed(tether.id, counts.bytes, lines, reply)).await?;
-        let mut renewed = None;
-        if let (Some(old), Some(LogOutput::File(path))) =
-            (file.clone().filter(|_| checked.elapsed() > ROTATION_CHECK), &offer.output)
-        {
-            let path = path.clone();
-            (renewed, checked) = (
-                task::spawn_blocking(move || output::successor(&old, &path).map(Arc::new))
-                    .await
-                    .ok()?,
-                Instant::now(),
-            );
-        }
-        session.say(&Order::Go, renewed.as_deref().map(File::as_fd)).await;
-        file = renewed.or(file);
+        session.say(&Order::Go, None).await;
     }
+}
+
+async fn successor(old: Option<Arc<File>>, output: &LogOutput) -> Option<File> {
+    let (Some(old), LogOutput::File(path)) = (old, output.clone()) else { return None };
+    task::spawn_blocking(move || output::successor(&old, &path)).await.ok()?
 }
 
 /// Whether it is within the limit of a line of evidence, once it is a JSON string.

@@ -1,6 +1,8 @@
 //! A map that forgets, so that reading a log of any length takes bounded memory.
 
-use std::{collections::HashMap, hash::Hash};
+use std::hash::Hash;
+
+use foldhash::HashMap;
 
 /// It holds at least the last `N` entries, and at most twice as many.
 pub(crate) struct Recent<K, V, const N: usize> {
@@ -10,7 +12,7 @@ pub(crate) struct Recent<K, V, const N: usize> {
 
 impl<K, V, const N: usize> Default for Recent<K, V, N> {
     fn default() -> Self {
-        Self { newer: HashMap::new(), older: HashMap::new() }
+        Self { newer: HashMap::default(), older: HashMap::default() }
     }
 }
 

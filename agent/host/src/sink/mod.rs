@@ -8,7 +8,7 @@ mod remote;
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    path::{Path, PathBuf},
+    path::Path,
     sync::{Arc, atomic::Ordering},
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -23,6 +23,7 @@ pub(crate) use remote::check_files;
 
 use crate::{
     config::{self, Config},
+    files::real,
     http::Readiness,
     log::Log,
     metrics::METRICS,
@@ -34,16 +35,6 @@ const STATE_FILES: [&str; 7] =
 const MAX_MARKS: usize = 1024;
 /// At a stop, a sink that gets nowhere for this long is left for the next start.
 const PATIENCE: Duration = Duration::from_secs(2);
-
-/// With links and `..` resolved, as far as the path exists.
-fn real(path: &Path) -> PathBuf {
-    match (path.canonicalize(), path.parent(), path.file_name()) {
-        (Ok(real), ..) => real,
-        (_, Some(folder), Some(name)) => real(folder).join(name),
-        (_, Some(folder), None) => real(folder).parent().unwrap_or(folder).into(),
-        _ => path.into(),
-    }
-}
 
 /// Fails for a sink that would write over another, or over one of the agent's own files. It touches nothing.
 pub(crate) fn check(sink: &config::Sink, config: &Config) -> Result<()> {

@@ -108,6 +108,8 @@ impl Passage {
         self.open(id, unasked(Decision::Refused), journal);
         METRICS.closed(&self.series, &closing.unwrap_or(Ending::Reset.into()));
         journal.lose(Stage::GATEWAY_COUNTS, closing.is_none().into());
+        let lost_lines = closing.is_some_and(|closing| closing.ending == Ending::OutputFailed);
+        journal.lose(Stage::LOG_OUTPUT, lost_lines.into());
         let Some(Some(opening)) = self.opening else { return };
         self.connection.dst_addr =
             closing.and_then(|closing| closing.address).or(self.connection.dst_addr);
