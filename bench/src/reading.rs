@@ -11,7 +11,7 @@ use crate::{
     site::{BATCH, Site, UNLIMITED},
 };
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 
 /// Seconds on the clock, and the most MiB resident.
 fn measure(line: &str, folder: &Path) -> Result<[f64; 2]> {
@@ -26,12 +26,19 @@ fn measure(line: &str, folder: &Path) -> Result<[f64; 2]> {
     Ok([seconds, errors.lines().last().context("time printed nothing")?.parse::<f64>()? / 1024.0])
 }
 
-pub(crate) fn run() -> Result<()> {
+/// An agent's folder, with its whole log in the file `all`. The start of a long log would not do
+/// for a short one: it has the openings of connections whose verdicts come later.
+fn log_of(connections: u32) -> Result<Site> {
     let mut site = Site::new(&format!("{UNLIMITED}{BATCH}"), &[])?;
-    connections::make(&site, 250_000, false)?;
+    connections::make(&site, connections, false)?;
     site.stop()?;
-    let unpack = "zstdcat -f state/log/v1/0* >all && head -n 100000 all >tenth && sync all tenth";
+    let unpack = "zstdcat -f state/log/v1/0* >all && sync all";
     succeed(command("sh -c").arg(unpack).current_dir(site.path()))?;
+    Ok(site)
+}
+
+pub(crate) fn run() -> Result<()> {
+    let (site, tenth) = (log_of(250_000)?, log_of(25_000)?);
     let keys = "--keys state/verify-keys.json";
     let commands = [
         ("verify", format!("verify --allow-open {keys}")),
@@ -43,15 +50,15 @@ pub(crate) fn run() -> Result<()> {
     for _ in 0..ROUNDS {
         jq.push(measure("jq -c . all", site.path())?[0]);
         for ((_, arguments), samples) in commands.iter().zip(&mut ours) {
-            let on = |file| {
+            let on = |site: &Site| {
                 measure(
-                    &format!("{} {arguments} {file}", program("crosswitness")?.display()),
+                    &format!("{} {arguments} all", program("crosswitness")?.display()),
                     site.path(),
                 )
             };
             samples
                 .iter_mut()
-                .zip([on("all")?, on("tenth")?].concat())
+                .zip([on(&site)?, on(&tenth)?].concat())
                 .for_each(|(samples, value)| samples.push(value));
         }
     }

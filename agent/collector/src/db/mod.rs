@@ -20,7 +20,8 @@ const WAIT: Duration = Duration::from_secs(5);
 /// A collector that is cut off in mid-transaction must not keep its locks. And a page must
 /// come from an index in its order: where statistics lag behind a table, PostgreSQL would rather
 /// gather all of a tenant's rows in a bitmap, and sort them.
-const SESSION: &str = "SET idle_in_transaction_session_timeout = '30s'; SET statement_timeout = '30s';
+const SESSION: &str =
+    "SET idle_in_transaction_session_timeout = '30s'; SET statement_timeout = '30s';
     SET enable_bitmapscan = off; SET jit = off";
 
 /// Each step of the schema: what both databases take, then SQLite's own, then PostgreSQL's.

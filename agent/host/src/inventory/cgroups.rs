@@ -4,7 +4,7 @@ use std::{
     fs::{self, File},
     os::{fd::AsFd, unix::fs::MetadataExt},
     path::{Path, PathBuf},
-    sync::LazyLock,
+    sync::{LazyLock, Mutex, PoisonError},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -25,6 +25,16 @@ static HOST_NAMESPACE: LazyLock<Option<File>> = LazyLock::new(|| {
 
 /// Where the whole cgroup v2 tree is.
 pub(crate) fn root() -> Option<PathBuf> {
+    // Each VM's namespace may be a mount, so reading them all for each VM would not scale.
+    static FOUND: Mutex<Option<PathBuf>> = Mutex::new(None);
+    let mut found = FOUND.lock().unwrap_or_else(PoisonError::into_inner);
+    if !found.as_ref().is_some_and(|root| root.join("cgroup.controllers").exists()) {
+        *found = find_root();
+    }
+    found.clone()
+}
+
+fn find_root() -> Option<PathBuf> {
     let (process, base) = match &*HOST_NAMESPACE {
         Some(_) => (Process::new(1), "/proc/1/root"),
         None => (Process::myself(), "/"),

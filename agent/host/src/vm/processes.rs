@@ -1,6 +1,6 @@
 //! The processes that a guest has declared, for giving verdicts their ancestry.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use crosswitness_evidence::verdict::Process;
 
@@ -21,7 +21,8 @@ struct Known {
 
 #[derive(Default)]
 pub(crate) struct Processes {
-    by_pid: HashMap<u32, Known>,
+    /// A tree, since pids rise: new ones and old ones each stay together in the CPU's cache.
+    by_pid: BTreeMap<u32, Known>,
     /// The living and the exited, each in order of declaration.
     order: [BTreeMap<u64, u32>; 2],
     serial: u64,
