@@ -77,8 +77,9 @@ impl Guest {
             daemon.current_dir(folder).stderr(File::create(folder.join("vsock.log"))?),
         )?;
         wait_for("vhost-device-vsock", 30, || Ok(folder.join("vu.sock").exists().then_some(())))?;
+        // QEMU 7.2 can corrupt the flags when it emulates cmpxchg16b, and the kernel then panics.
         let mut qemu = netns.command(&format!(
-            "qemu-system-x86_64 -accel tcg -nodefaults -display none -serial stdio -no-reboot {extra}
+            "qemu-system-x86_64 -accel tcg -cpu qemu64,-cx16 -nodefaults -display none -serial stdio -no-reboot {extra}
              -m {megabytes} -object memory-backend-memfd,id=m,size={megabytes}M,share=on -machine q35,memory-backend=m
              -chardev socket,id=c,path=vu.sock -device vhost-user-vsock-pci,chardev=c -initrd initramfs"
         ));

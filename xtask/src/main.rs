@@ -45,7 +45,7 @@ enum Task {
         /// Run only the tests whose names contain this
         filter: Option<String>,
     },
-    /// Measure the agent against its baselines, in about a quarter of an hour
+    /// Measure the agent against its baselines, in about twenty minutes
     Bench {
         /// Only these parts, such as `packets`
         parts: Vec<String>,
