@@ -30,7 +30,7 @@ pub struct ProcessRecord {
     /// The process that forked, ran a program or exited.
     pub task: Task,
     pub padding: u32,
-    /// The program of an exec, ended by a NUL.
+    /// The program of an exec, padded with NULs that are not sent through the ring.
     pub path: [u8; PATH_BYTES],
 }
 

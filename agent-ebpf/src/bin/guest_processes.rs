@@ -2,6 +2,8 @@
 #![no_std]
 #![no_main]
 
+use core::mem::offset_of;
+
 use aya_ebpf::{
     EbpfContext,
     helpers::{bpf_probe_read_kernel_str_bytes, generated::bpf_ktime_get_ns},
@@ -9,7 +11,7 @@ use aya_ebpf::{
     maps::{Array, RingBuf},
     programs::TracePointContext,
 };
-use crosswitness_common::process::{ProcessOffsets, ProcessRecord, change};
+use crosswitness_common::process::{PATH_BYTES, ProcessOffsets, ProcessRecord, change};
 use crosswitness_ebpf::{add, current_task, dynamic_text};
 
 crosswitness_ebpf::object!();
@@ -18,8 +20,9 @@ const CLONE_THREAD: u64 = 0x10000;
 
 #[map]
 static OFFSETS: Array<ProcessOffsets> = Array::with_max_entries(1, 0);
+/// Holds the fork, exec and exit of some 350 processes.
 #[map]
-static CHANGES: RingBuf = RingBuf::with_byte_size(256 * 1024, 0);
+static CHANGES: RingBuf = RingBuf::with_byte_size(64 << 10, 0);
 #[map]
 static DROPPED: Array<u64> = Array::with_max_entries(1, 0);
 
@@ -58,24 +61,25 @@ fn sched_process_exit(context: TracePointContext) -> u32 {
 
 #[inline(always)]
 fn report(kind: u32, child: u32, path: Option<*const u8>) {
-    let Some(mut slot) = CHANGES.reserve::<ProcessRecord>(0) else {
-        if let Some(dropped) = DROPPED.get_ptr_mut(0) {
-            // SAFETY: array values live as long as the program.
-            add(unsafe { &mut *dropped }, 1);
-        }
-        return;
+    let mut record = ProcessRecord {
+        // SAFETY: it has no preconditions.
+        time_ns: unsafe { bpf_ktime_get_ns() },
+        kind,
+        child,
+        task: current_task(),
+        padding: 0,
+        path: [0; PATH_BYTES],
     };
-    // SAFETY: the slot is ours until it is submitted, and any bytes are a valid record.
-    unsafe {
-        let record = &mut *slot.as_mut_ptr();
-        record.time_ns = bpf_ktime_get_ns();
-        record.kind = kind;
-        record.child = child;
-        record.task = current_task();
-        record.path[0] = 0;
-        if let Some(path) = path {
-            let _ = bpf_probe_read_kernel_str_bytes(path, &mut record.path);
-        }
+    // SAFETY: a read at a wrong address fails; it cannot fault.
+    let read = |path| {
+        unsafe { bpf_probe_read_kernel_str_bytes(path, &mut record.path) }.map_or(0, <[u8]>::len)
+    };
+    let length = path.map_or(0, read).min(PATH_BYTES);
+    let used = &bytemuck::bytes_of(&record)[..offset_of!(ProcessRecord, path) + length];
+    if CHANGES.output::<[u8]>(used, 0).is_err()
+        && let Some(dropped) = DROPPED.get_ptr_mut(0)
+    {
+        // SAFETY: array values live as long as the program.
+        add(unsafe { &mut *dropped }, 1);
     }
-    slot.submit(0);
 }

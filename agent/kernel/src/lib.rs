@@ -91,9 +91,14 @@ where
     Ok(program.with_context(|| format!("the kernel object has no program {name}"))?.try_into()?)
 }
 
-/// Takes all records out of a ring that holds one type of them.
+/// Takes all records out of a ring that holds one type of them. Zeros at the end need not be sent.
 pub fn drain<T: Pod>(ring: &mut RingBuf<MapData>) -> Vec<T> {
-    std::iter::from_fn(|| ring.next().map(|item| bytemuck::pod_read_unaligned(&item))).collect()
+    let padded = |item: &[u8]| {
+        let mut record = T::zeroed();
+        bytemuck::bytes_of_mut(&mut record)[..item.len()].copy_from_slice(item);
+        record
+    };
+    std::iter::from_fn(|| ring.next().map(|item| padded(&item))).collect()
 }
 
 /// The first line of an error. The verifier's log can run to megabytes.

@@ -107,6 +107,8 @@ fn an_honest_guest_with_500_mixed_connections_is_never_accused() {
         "1 corroborated icmpv6 2001:db8::1",
     ];
     assert_same(count(verdicts), &expected);
+    let programs = events.list("verdict", "process/comm process/exe");
+    assert!(programs.contains(&"workload /usr/bin/workload".into()), "{programs:?}");
     assert!(
         events
             .list("net_closed", "guest/txBytes guest/rxBytes")
