@@ -70,8 +70,8 @@ fn report(kind: u32, child: u32, path: Option<*const u8>) {
         padding: 0,
         path: [0; PATH_BYTES],
     };
-    // SAFETY: a read at a wrong address fails; it cannot fault.
     let read = |path| {
+        // SAFETY: a read at a wrong address fails; it cannot fault.
         unsafe { bpf_probe_read_kernel_str_bytes(path, &mut record.path) }.map_or(0, <[u8]>::len)
     };
     let length = path.map_or(0, read).min(PATH_BYTES);
