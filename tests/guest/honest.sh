@@ -6,6 +6,19 @@ repeat() {
     shift
     for _ in $(seq "$count"); do "$@" >/dev/null 2>&1 || true; done
 }
+# The kernel draws a UDP socket's port at random, and two sockets that draw the same are one flow.
+# So every step that makes several to one destination chooses their ports.
+from_ports() {
+    range=/proc/sys/net/ipv4/ip_local_port_range
+    usual=$(cat $range)
+    ports=$(seq "$1" "$2")
+    shift 2
+    for port in $ports; do
+        echo "$port $port" >$range
+        "$@" >/dev/null
+    done
+    echo "$usual" >$range
+}
 
 # Silent for longer than the host's timeout for UDP, and then for longer than the guest's.
 workload idle udp 198.51.100.53:7 35 &
@@ -14,21 +27,26 @@ workload idle tcp 198.51.100.9:7 65 &
 
 repeat 120 wget -q -O /dev/null http://198.51.100.80/
 repeat 50 wget -q -O /dev/null "http://[2001:db8:1::7]/"
-repeat 60 nslookup -type=a packages.example
+from_ports 20001 20060 nslookup -type=a packages.example
 repeat 40 ping -c 1 198.51.100.7
 repeat 20 ping -6 -c 1 2001:db8:1::7
 repeat 40 nc 198.51.100.80 81
 repeat 5 nc -w 1 203.0.113.200 80
-workload udp 198.51.100.7:7 80 100
-workload udp "[2001:db8:1::7]:7" 20 100
-workload udp 198.51.100.7:7 5 9000
-workload udp "[2001:db8:1::7]:7" 5 9000
+workload udp 21001 198.51.100.7:7 80 100
+workload udp 22001 "[2001:db8:1::7]:7" 20 100
+workload udp 23001 198.51.100.7:7 5 9000
+workload udp 24001 "[2001:db8:1::7]:7" 5 9000
 workload tcp 198.51.100.8:7 60 100
 workload tcp 198.51.100.8:7 2 5000000
 wget -q -O /dev/null http://198.51.100.81/8000000
 
+# One port for five sockets in turn: one flow for each UDP destination, and two TCP connections.
+repeat 2 workload udp 25000 198.51.100.7:7 1 300
+workload udp 25000 198.51.100.53:7 1 300
+repeat 2 from_ports 25000 25000 nc 198.51.100.80 81
+
 # Tried, and never on the wire: no send, no neighbour, no route, and loopback.
-workload udp 198.51.100.99:7 10 0
+workload udp 26001 198.51.100.99:7 10 0
 repeat 2 nc -w 4 192.0.2.77 80
 ip route add unreachable 198.51.100.98
 repeat 2 nc 198.51.100.98 80

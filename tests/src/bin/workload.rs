@@ -21,9 +21,9 @@ fn main() -> Result<()> {
     let arguments: Vec<String> = env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["sneak", src_port, to, dst_port] => sneak(src_port.parse()?, to, dst_port.parse()?),
-        ["udp", to, count, size] => {
-            (0..count.parse()?).try_for_each(|_: u32| udp(to.parse()?, size.parse()?))
-        }
+        ["udp", first_port, to, count, size] => (first_port.parse()?..)
+            .take(count.parse()?)
+            .try_for_each(|port| udp(port, to.parse()?, size.parse()?)),
         ["tcp", to, count, size] => {
             (0..count.parse()?).try_for_each(|_: u32| tcp(to.parse()?, size.parse()?))
         }
@@ -82,16 +82,16 @@ fn sneak(src_port: u16, to: &str, dst_port: u16) -> Result<()> {
     Ok(socket.send(&frame).map(drop)?)
 }
 
-fn connected_udp(to: SocketAddr) -> Result<UdpSocket> {
-    let socket = UdpSocket::bind(if to.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" })?;
+fn connected_udp(port: u16, to: SocketAddr) -> Result<UdpSocket> {
+    let socket = UdpSocket::bind((if to.is_ipv4() { "0.0.0.0" } else { "::" }, port))?;
     socket.connect(to)?;
     socket.set_read_timeout(Some(Duration::from_secs(10)))?;
     Ok(socket)
 }
 
 /// With a size of 0 it only connects, as libc does to sort addresses.
-fn udp(to: SocketAddr, size: usize) -> Result<()> {
-    let (socket, mut datagram) = (connected_udp(to)?, vec![0; size]);
+fn udp(port: u16, to: SocketAddr, size: usize) -> Result<()> {
+    let (socket, mut datagram) = (connected_udp(port, to)?, vec![0; size]);
     if size != 0 {
         socket.send(&datagram)?;
         ensure!(socket.recv(&mut datagram)? == size, "a short echo");
@@ -114,7 +114,7 @@ fn tcp(to: SocketAddr, size: u64) -> Result<()> {
 
 fn idle(proto: &str, to: SocketAddr, seconds: u64) -> Result<()> {
     let mut socket: Socket =
-        if proto == "tcp" { TcpStream::connect(to)?.into() } else { connected_udp(to)?.into() };
+        if proto == "tcp" { TcpStream::connect(to)?.into() } else { connected_udp(0, to)?.into() };
     socket.write_all(b"before")?;
     thread::sleep(Duration::from_secs(seconds));
     socket.write_all(b"after")?;

@@ -92,14 +92,14 @@ fn an_honest_guest_with_500_mixed_connections_is_never_accused() {
         "60 corroborated udp 198.51.100.53 53 nslookup",
         "40 corroborated icmp 198.51.100.7 ping",
         "20 corroborated icmpv6 2001:db8:1::7 ping",
-        "40 corroborated tcp 198.51.100.80 81 nc",
+        "42 corroborated tcp 198.51.100.80 81 nc",
         "5 corroborated tcp 203.0.113.200 80 nc",
-        "85 corroborated udp 198.51.100.7 7 workload",
+        "86 corroborated udp 198.51.100.7 7 workload",
         "25 corroborated udp 2001:db8:1::7 7 workload",
         "62 corroborated tcp 198.51.100.8 7 workload",
         "1 corroborated tcp 198.51.100.81 80 wget",
         "10 corroborated tcp 198.51.100.82 80 wget",
-        "1 corroborated udp 198.51.100.53 7 workload",
+        "2 corroborated udp 198.51.100.53 7 workload",
         "2 corroborated udp 198.51.100.7 53 workload",
         "1 corroborated tcp 198.51.100.9 7 workload",
         // The kernel's "port unreachable" answers.
@@ -107,6 +107,12 @@ fn an_honest_guest_with_500_mixed_connections_is_never_accused() {
         "1 corroborated icmpv6 2001:db8::1",
     ];
     assert_same(count(verdicts), &expected);
+    // Sockets that share a flow lose none of their packets to it.
+    let on_one_port = events
+        .closed_flows()
+        .filter(|flow| flow.fields("connection/proto connection/srcPort") == "udp 25000")
+        .map(|flow| flow.fields("connection/dstAddr txPackets rxPackets"));
+    assert_same(on_one_port, &["198.51.100.7 2 2", "198.51.100.53 1 1"]);
     let programs = events.list("verdict", "process/comm process/exe");
     assert!(programs.contains(&"workload /usr/bin/workload".into()), "{programs:?}");
     assert!(
@@ -136,7 +142,7 @@ fn a_guest_that_cannot_load_ebpf_polls_and_promises_nothing() {
         echo 'nobody:x:99:99::/:/bin/sh' >/etc/passwd
         su nobody -c '/usr/bin/crosswitness-guest --detach'
         su nobody -c '/usr/bin/workload idle tcp 198.51.100.9:7 3'
-        workload udp 198.51.100.7:7 1 10";
+        workload udp 20000 198.51.100.7:7 1 10";
     let console = Guest::boot(&Image::new("6.1").unwrap(), script, &network, folder.path())
         .unwrap()
         .finish(300)
