@@ -67,13 +67,8 @@ pub fn command(line: &str) -> Command {
     command
 }
 
-/// A loopback port that was free a moment ago, for a server that cannot choose its own.
-pub fn free_port() -> Result<u16> {
-    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
-}
-
-/// A loopback port for a server that is started more than once. It is below those that the kernel
-/// gives to connections, so none can take it in between.
+/// A loopback port for a server that cannot choose its own, or is started more than once. It is
+/// below those that the kernel gives to sockets, so none can take it in between.
 pub fn steady_port() -> Result<u16> {
     static TAKEN: AtomicU16 = AtomicU16::new(0);
     let next = |_| {

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crosswitness_lab::{Process, agent::check_schema, command, free_port, wait_for};
+use crosswitness_lab::{Process, agent::check_schema, command, steady_port, wait_for};
 use crosswitness_toolchain::workspace;
 use serde_json::{Value, json};
 
@@ -10,7 +10,7 @@ use super::*;
 
 #[test]
 fn events_gain_their_pods_names_and_go_on_while_the_api_is_away() {
-    let (folder, port) = (TempDir::new().unwrap(), free_port().unwrap());
+    let (folder, port) = (TempDir::new().unwrap(), steady_port().unwrap());
     let file = |name: &str| folder.path().join(name);
     let set_pods = |pods: Value| {
         fs::write(file("new"), pods.to_string()).unwrap();

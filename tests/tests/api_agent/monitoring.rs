@@ -6,7 +6,7 @@ use std::{
 };
 
 use crosswitness_lab::{
-    Process, agent::succeed, channel::frame, command, free_port, get, program, wait_for,
+    Process, agent::succeed, channel::frame, command, get, program, steady_port, wait_for,
 };
 use crosswitness_toolchain::workspace;
 use serde_json::{Value, json};
@@ -45,7 +45,7 @@ fn a_real_prometheus_scrapes_every_series_that_the_dashboard_and_the_alerts_use(
     .unwrap();
 
     let (deploy, address) =
-        (workspace().join("deploy/monitoring"), format!("127.0.0.1:{}", free_port().unwrap()));
+        (workspace().join("deploy/monitoring"), format!("127.0.0.1:{}", steady_port().unwrap()));
     let job = json!({"job_name": "crosswitness", "static_configs": [{"targets": [agent.address]}]});
     let settings = json!({"global": {"scrape_interval": "1s"}, "rule_files": [deploy.join("alerts.yaml")], "scrape_configs": [job]});
     fs::write(folder.path().join("prometheus.yml"), settings.to_string()).unwrap();
