@@ -217,6 +217,12 @@ impl Agent {
         fs::read_to_string(self.folder.join("agent.log")).unwrap_or_default()
     }
 
+    /// A thread of its own writes the agent's log, so a line can come after what it tells of.
+    pub fn wait_for_log(&self, words: &str) -> Result<()> {
+        wait_for(words, PATIENCE, || Ok(self.log().contains(words).then_some(())))
+            .with_context(|| self.log())
+    }
+
     pub fn events(&self) -> Result<Events> {
         Events::read(&self.folder.join("events.jsonl"))
     }

@@ -205,9 +205,8 @@ fn a_reload_takes_all_or_nothing_and_keeps_the_guests_connection() {
     Agent::configure(folder.path(), &good).unwrap();
     let moved = read(&folder, "agent.toml").replace("\"state\"", "'elsewhere'");
     write(&folder, "agent.toml", &moved);
-    assert!(
-        !agent.reload().unwrap() && agent.log().contains("state_dir changes only with a restart")
-    );
+    assert!(!agent.reload().unwrap());
+    agent.wait_for_log("state_dir changes only with a restart").unwrap();
     assert!(!folder.path().join("w.sock_9001").exists() && read(&folder, "away.jsonl").is_empty());
     assert_eq!(agent.metric("config_last_reload_successful").unwrap(), Some(0.0));
     says(&folder, "doctor --config agent.toml --state-dir state", 1, "the last reload was refused");

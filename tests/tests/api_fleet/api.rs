@@ -351,7 +351,7 @@ fn with_mutual_tls_agents_and_readers_need_a_certificate_and_probes_do_not() {
         store.serve("--tls-cert server.pem --tls-key server.key --tls-client-ca ca.pem").unwrap();
     let sink = Host::sink(&collector.url) + "ca = '../ca.pem'\n";
     let agent = host.start(&sink).unwrap();
-    wait_for_log(&agent, "401 Unauthorized");
+    agent.wait_for_log("401 Unauthorized").unwrap();
     store.refusal("no_client_certificate").unwrap();
     let settings = host.folder.join("agent.toml");
     fs::write(

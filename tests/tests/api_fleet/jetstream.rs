@@ -162,7 +162,7 @@ fn tls_and_a_password_work_and_a_line_over_the_servers_limit_becomes_a_stub() {
     let sink = Host::sink(&url)
         + "max_class = 'S3'\nauth_file = '../auth'\nca = '../ca.pem'\ncert = '../client.pem'\nkey = '../client.key'\n";
     let agent = host.start(&(sink + VM)).unwrap();
-    wait_for_log(&agent, "no JetStream stream");
+    agent.wait_for_log("no JetStream stream").unwrap();
     let collector = consume(
         &store,
         &url,

@@ -101,8 +101,3 @@ fn wait_until_stored(collector: &Collector, host: &Host) -> String {
     assert!(stored.starts_with(&written), "the stored lines are not the host's");
     stored
 }
-
-fn wait_for_log(agent: &Agent, words: &str) {
-    wait_for(words, 90, || Ok(agent.log().contains(words).then_some(())))
-        .unwrap_or_else(|error| panic!("{error}: {}", agent.log()));
-}

@@ -47,7 +47,7 @@ fn records_are_official_otlp_and_only_what_may_be_retried_is() {
         "[[sink]]\ntype = 'otlp'\nurl = 'http://127.0.0.1:{port}'\nheaders_file = 'headers'\nmax_class = 'S3'\n"
     );
     let agent = host.start(&format!("{sink}{VM}{trace}")).unwrap();
-    wait_for_log(&agent, "401 Unauthorized");
+    agent.wait_for_log("401 Unauthorized").unwrap();
     fs::write(
         host.folder.join("headers"),
         "\u{feff}# ours\r\n\r\nAuthorization: Bearer open-sesame\r\n",

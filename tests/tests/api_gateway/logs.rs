@@ -166,8 +166,7 @@ fn standard_output_takes_logs_only_if_it_has_no_evidence() {
     assert_eq!(lines(&folder, "stdout"), [r#"{"host":{"vm":"a"}}"#]);
     edit(&folder.path().join("agent.toml"), "/dev/stdout", "events.jsonl");
     assert!(!agent.reload().unwrap());
-    wait_for("its reason", 60, || Ok(agent.log().contains("is a sink's file").then_some(())))
-        .unwrap();
+    agent.wait_for_log("is a sink's file").unwrap();
     for (keys, words) in [
         ("log_port = 1\nlog_path = '/dev/stdout'", "cannot share standard output"),
         ("log_port = 1\nlog_path = 'other.toml'", "the agent's own files"),

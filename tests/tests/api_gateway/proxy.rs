@@ -151,7 +151,7 @@ fn a_reload_changes_only_new_connections_and_a_stop_waits_for_the_open_ones() {
     // As systemd does it, to both.
     agent.process.signal(Signal::TERM).unwrap();
     kill_process(Pid::from_raw(worker(&agent).parse().unwrap()).unwrap(), Signal::TERM).unwrap();
-    wait_for("the drain", 60, || Ok(agent.log().contains("waiting up to").then_some(()))).unwrap();
+    agent.wait_for_log("waiting up to").unwrap();
     assert_eq!(
         (fetch(&folder, &shouter), exchange(second, "late").unwrap()),
         (String::new(), "LATE".into())

@@ -47,7 +47,7 @@ fn the_master_switch_lets_go_of_everything_and_its_use_is_on_record() {
     agent.wait(3, "vm").unwrap();
     vm.send(syn(3, "198.51.100.1", 3));
     agent.wait(2, "verdict").unwrap();
-    assert!(agent.log().contains("dev.crosswitness.v1.verdict"));
+    agent.wait_for_log("dev.crosswitness.v1.verdict").unwrap();
 
     // What a stopped agent left counting goes too, when the next one is off.
     let events = stop(agent);

@@ -295,10 +295,7 @@ fn the_kernel_programs_log_reaches_the_agents_log() {
         .ready()
         .unwrap();
     vm.send(syn(1, "198.51.100.1", 1));
-    wait_for("the kernel's line", 30, || {
-        Ok(agent.log().contains("link 1: first flow").then_some(()))
-    })
-    .unwrap();
+    agent.wait_for_log("link 1: first flow").unwrap();
 }
 
 #[test]
