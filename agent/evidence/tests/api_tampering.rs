@@ -87,7 +87,7 @@ fn strip(line: &mut String) {
 fn each_kind_of_fault_is_named_with_its_line() {
     for mode in MODES {
         names(mode, |_| {}, &[]);
-        names(mode, |lines| lines[10] = lines[10].replace("443", "444"), &[(11, Changed)]);
+        names(mode, |lines| lines[10] = lines[10].replace(":443,", ":444,"), &[(11, Changed)]);
         names(mode, |lines| lines[8] = lines[8].replace("\"seq\":9", "\"seq\":3"), &[(9, Changed)]);
         names(mode, |lines| lines[10].truncate(50), &[(11, Changed)]);
         names(
@@ -99,7 +99,11 @@ fn each_kind_of_fault_is_named_with_its_line() {
         names(mode, |lines| drop(lines.remove(0)), &[(1, Removed)]);
         names(mode, |lines| drop(lines.remove(15)), &[(16, Removed)]);
         names(mode, |lines| drop(lines.drain(8..16)), &[(9, Removed)]);
-        names(mode, |lines| lines.insert(10, lines[10].replace("443", "22")), &[(11, Inserted)]);
+        names(
+            mode,
+            |lines| lines.insert(10, lines[10].replace(":443,", ":22,")),
+            &[(11, Inserted)],
+        );
         names(mode, |lines| lines.insert(10, "hello".into()), &[(11, Inserted)]);
         names(mode, |lines| lines.swap(10, 11), &[(12, Reordered)]);
         names(mode, |lines| lines.swap(2, 18), &[(3, Reordered), (19, Reordered)]);

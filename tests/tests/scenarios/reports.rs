@@ -229,7 +229,7 @@ fn watch_shows_a_tail_and_follows_through_rotations_and_restarts() {
         [("log", "--config agent.toml"), ("file", "events.jsonl")].map(|(name, source)| {
             Watch::start(folder, name, &format!("--tail 12 --addr 203.0.113.0/24 {source}"))
         });
-    watches.iter().for_each(|watch| drop(watch.shows(":20")));
+    watches.iter().for_each(|watch| drop(watch.shows("203.0.113.1:20")));
     fs::rename(folder.join("events.jsonl"), folder.join("events.jsonl.1")).unwrap();
     vm.send(syn(99, "198.51.100.1", 99));
     (21..=30).for_each(send);
@@ -237,7 +237,7 @@ fn watch_shows_a_tail_and_follows_through_rotations_and_restarts() {
     let _agent = Agent::spawn(folder, &[]).unwrap().ready().unwrap();
     send(31);
     for watch in &watches {
-        let text = watch.shows(":31");
+        let text = watch.shows("203.0.113.1:31");
         let ports = text
             .lines()
             .filter_map(|line| line.split_once("203.0.113.1:")?.1.split(' ').next()?.parse().ok());
