@@ -37,7 +37,7 @@ fn a_real_prometheus_scrapes_every_series_that_the_dashboard_and_the_alerts_use(
         .unwrap();
     agent.wait(1, "verdict").unwrap();
     let text = agent.get("/metrics").unwrap().1;
-    assert!(!text.to_lowercase().contains("chosen") && !text.contains("127.7.7.7"));
+    assert!(!text.to_lowercase().contains("chosen") && !text.contains("127.7"));
     fs::write(folder.path().join("metrics"), &text).unwrap();
     succeed(
         command("promtool check metrics").stdin(File::open(folder.path().join("metrics")).unwrap()),
